@@ -1,0 +1,65 @@
+"""What the benchmark scripts share: data, the PCA peer, timing and the report."""
+
+import os
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import anndata as ad
+import scanpy as sc
+
+DATA = Path(os.environ.get("SCFACTOR_DATA", Path(__file__).parents[2] / "shared" / "data"))
+warnings.simplefilter("ignore")
+
+
+def load(name: str) -> ad.AnnData:
+    path = DATA / f"{name}.h5ad"
+    if not path.exists():
+        raise SystemExit(f"{path} is missing. Set SCFACTOR_DATA to the folder that holds the benchmark data.")
+    return ad.read_h5ad(path)
+
+
+def seconds(function: Callable[[], object], repeats: int = 3, warm_up: bool = True) -> float:
+    """The median time, after one call that takes any compilation."""
+    times = []
+    for _ in range(repeats + warm_up):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return sorted(times[warm_up:])[repeats // 2]
+
+
+def log_pca(counts: ad.AnnData, n_comps: int) -> ad.AnnData:
+    """Scanpy's `normalize_total` + `log1p` + `pca`, on a copy."""
+    work = ad.AnnData(counts.X.copy())
+    sc.pp.normalize_total(work)
+    sc.pp.log1p(work)
+    sc.pp.pca(work, n_comps)
+    return work
+
+
+def pca_seconds(counts: ad.AnnData, n_comps: int, repeats: int = 3) -> float:
+    """The time of `log_pca`, less that of its copy."""
+    return seconds(lambda: log_pca(counts, n_comps), repeats) - seconds(lambda: ad.AnnData(counts.X.copy()), repeats)
+
+
+def peak_megabytes(function: Callable[[], object]) -> float:
+    """The most memory that the call holds at once in NumPy and numba arrays, results included."""
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def report(
+    what: str, value: float, *, at_most: float | None = None, at_least: float | None = None, note: str = ""
+) -> None:
+    """Print one figure beside its target."""
+    target = f"≤ {at_most:.8g}" if at_most is not None else f"≥ {at_least:.8g}" if at_least is not None else ""
+    missed = (at_most is not None and not value <= at_most) or (at_least is not None and not value >= at_least)
+    shown = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+    print(f"{what:<62} {shown:>10} {target:>11} {'MISSED' if missed else '':<6} {note}", flush=True)

@@ -1,0 +1,32 @@
+"""Backed AnnData objects and their views, which anndata neither streams nor copies by itself."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+
+def is_backed_view(adata: AnnData) -> bool:
+    return bool(adata.isbacked and adata.is_view)
+
+
+def view_parts(view: AnnData) -> tuple[AnnData, np.ndarray, np.ndarray]:
+    """The object that a view looks at, and the positions of the view's cells and genes in it."""
+    parent = view._adata_ref
+
+    def positions(index: Any, length: int) -> np.ndarray:
+        return np.arange(length)[index if isinstance(index, slice) else np.asarray(index)]
+
+    return parent, positions(view._oidx, parent.n_obs), positions(view._vidx, parent.n_vars)
+
+
+def twin(adata: AnnData) -> AnnData:
+    """A backed object on the same open file, with annotations of its own."""
+    other = copy.copy(adata)
+    other._file_owner = adata  # the file manager refers to it only weakly
+    other._obs, other._var, other._uns = adata.obs.copy(), adata.var.copy(), copy.deepcopy(adata.uns)
+    for slot in ("obsm", "varm", "obsp", "varp"):
+        setattr(other, slot, dict(getattr(adata, slot)))
+    other._layers = dict(adata._layers)
+    return other

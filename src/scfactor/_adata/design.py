@@ -1,0 +1,197 @@
+"""Batches and covariates: from columns of `obs` or `var` to arrays, for a fit and again for new cells."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from scfactor._adata.frames import column
+from scfactor._engine.resources import require_memory
+from scfactor._messages import listing, warn
+from scfactor._models.design import Design, group_means
+
+Keys = str | Sequence[str] | None
+
+
+def as_names(keys: Keys) -> list[str]:
+    if keys is None:
+        return []
+    return list(dict.fromkeys(keys)) if pd.api.types.is_list_like(keys) else [keys]  # type: ignore[list-item]
+
+
+def text_array(values: Any) -> np.ndarray:
+    """Strings in the form that h5ad and zarr both give back."""
+    return np.array([str(value) for value in values], dtype=object)
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Several columns are crossed, so that each combination that occurs is one batch."""
+
+    codes: np.ndarray
+    levels: np.ndarray
+
+
+def read_batches(adata: AnnData, batch_key: Keys) -> Batches:
+    codes, levels = np.zeros(adata.n_obs, np.int64), [""]
+    for position, name in enumerate(as_names(batch_key)):
+        own_codes, own_levels = _factorize(_complete(column(adata, "obs", name), f"Batch column {name!r}"))
+        pairs, codes = np.unique(codes * len(own_levels) + own_codes, return_inverse=True)
+        joint = " | " if position else ""
+        levels = [levels[pair // len(own_levels)] + joint + own_levels[pair % len(own_levels)] for pair in pairs]
+    return Batches(codes.astype(np.int32), text_array(levels))
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How columns become numbers: one term for a numeric column, and one for each level of any other."""
+
+    columns: np.ndarray
+    levels: np.ndarray
+    numeric: np.ndarray
+    kept: np.ndarray
+    """False for a column's first level, and for redundant terms."""
+
+    @property
+    def names(self) -> np.ndarray:
+        terms = zip(self.columns, self.levels, self.numeric, strict=True)
+        return text_array(name if numeric else f"{name}[{level}]" for name, level, numeric in terms)[self.kept]
+
+    def to_uns(self) -> dict[str, Any]:
+        return vars(self) | {"names": self.names}
+
+    @classmethod
+    def from_uns(cls, stored: Mapping[str, Any]) -> Encoding:
+        flags = (np.asarray(stored[name], bool) for name in ("numeric", "kept"))
+        return cls(text_array(stored["columns"]), text_array(stored["levels"]), *flags)
+
+    def apply(self, adata: AnnData, axis: str = "obs") -> np.ndarray:
+        """The kept terms of each cell or gene."""
+        length = adata.n_obs if axis == "obs" else adata.n_vars
+        require_memory(24.0 * length * self.kept.sum(), "The covariates", "Give columns of many levels as `batch_key`.")
+        terms = [np.empty((length, 0))]
+        for name in dict.fromkeys(self.columns[self.kept]):
+            own = self.columns == name
+            values = _complete(column(adata, axis, name), f"Covariate {name!r}")
+            if self.numeric[own][0]:
+                terms.append(finite_numbers(values, f"Covariate {name!r}")[:, None])
+                continue
+            codes, levels = _factorize(values)
+            if unseen := sorted(set(levels) - set(self.levels[own])):
+                raise ValueError(f"Covariate {name!r} has levels that the fit did not see: {listing(unseen)}.")
+            terms.append((text_array(levels)[:, None] == self.levels[own & self.kept])[codes])
+        return np.hstack(terms)
+
+
+def read_covariates(
+    adata: AnnData, keys: Keys, groups: np.ndarray | None, axis: str = "obs", rows: np.ndarray | None = None
+) -> tuple[np.ndarray, Encoding]:
+    """The design columns for `rows`, without those that the others and the intercepts of `groups` imply."""
+    terms: list[tuple[str, str, bool, bool]] = []
+    spans_constant = groups is not None
+    for name in as_names(keys):
+        values = _complete(column(adata, axis, name), f"Covariate {name!r}")
+        if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
+            terms.append((name, "", True, True))
+        else:
+            levels = _factorize(values)[1]
+            terms += [(name, level, False, index > 0 or not spans_constant) for index, level in enumerate(levels)]
+            spans_constant = True
+    texts = (text_array(term[field] for term in terms) for field in (0, 1))
+    encoding = Encoding(*texts, *(np.array([term[field] for term in terms], bool) for field in (2, 3)))
+    matrix = encoding.apply(adata, axis)[slice(None) if rows is None else rows]
+    needed = _independent_columns(matrix, groups)
+    if not needed.all():
+        warn(
+            f"Redundant covariates are left out: {listing(encoding.names[~needed])}. "
+            "Each is constant, or follows from the batches and the covariates before it."
+        )
+        kept = encoding.kept.copy()
+        kept[kept] = needed
+        encoding = replace(encoding, kept=kept)
+    return matrix[:, needed], encoding
+
+
+def read_design(
+    adata: AnnData, batch_key: Keys, covariates: Keys = None, *, intercept: bool = True
+) -> tuple[Design, dict[str, Any]]:
+    """The cells' design, and the record of it that goes to `uns[key]["design"]`."""
+    batches = read_batches(adata, batch_key)
+    groups = batches.codes if intercept or as_names(batch_key) else None
+    matrix, encoding = read_covariates(adata, covariates, groups)
+    record = {
+        "batch_key": text_array(as_names(batch_key)),
+        "batches": batches.levels,
+        "covariates": encoding.to_uns(),
+    }
+    return Design(batches.codes, len(batches.levels), matrix), record
+
+
+def design_of_query(query: AnnData, record: Mapping[str, Any], batch_key: Keys = None) -> tuple[Design, np.ndarray]:
+    """New cells under a stored design, and the names of all batches: the fit's, then the unseen ones.
+
+    `batch_key` defaults to the fit's. A query without those columns is one unseen batch.
+    """
+    known, fitted_keys = text_array(record["batches"]), list(record["batch_key"])
+    if batch_key is not None:
+        batches = read_batches(query, batch_key)
+    elif all(name in query.obs.columns for name in fitted_keys):
+        batches = read_batches(query, fitted_keys)
+    else:
+        warn(f"The query has no column {listing(fitted_keys)}, so all its cells count as one new batch.")
+        name = "query" + "+" * max(map(len, known)) if "query" in known else "query"
+        batches = Batches(np.zeros(query.n_obs, np.int32), text_array([name]))
+    seen = set(known)
+    levels = text_array([*known, *(level for level in dict.fromkeys(batches.levels) if level not in seen)])
+    position = {level: index for index, level in enumerate(levels)}
+    codes = np.array([position[level] for level in batches.levels], np.int32)[batches.codes]
+    return Design(codes, len(levels), Encoding.from_uns(record["covariates"]).apply(query)), levels
+
+
+def finite_numbers(values: Any, what: str) -> np.ndarray:
+    try:
+        numbers = np.asarray(values, np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} must hold numbers.") from error
+    if n_bad := int(np.sum(~np.isfinite(numbers))):
+        raise ValueError(f"{what} has {n_bad:,} missing or infinite values. Fill them, or drop those rows.")
+    return numbers
+
+
+def _complete(values: pd.Series, what: str) -> pd.Series:
+    if n_missing := int(values.isna().sum()):
+        raise ValueError(f"{what} has {n_missing:,} missing values. Fill them, or drop those rows.")
+    return values
+
+
+def _factorize(values: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Codes and the used levels as text, where 1.0 reads as 1 so that it matches in another file."""
+    categorical = pd.Categorical(values)
+    used = np.bincount(categorical.codes, minlength=len(categorical.categories)) > 0
+    levels = [
+        int(item) if isinstance(item, float) and item.is_integer() else item for item in categorical.categories[used]
+    ]
+    return (np.cumsum(used) - 1)[categorical.codes], [str(level) for level in levels]
+
+
+def _independent_columns(matrix: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    """Marks each column that is not a combination of the group indicators and the marked ones before it."""
+    needed = np.zeros(matrix.shape[1], bool)
+    if not matrix.shape[1]:
+        return needed
+    size = np.einsum("ij,ij->j", matrix, matrix)
+    if groups is not None:
+        matrix = matrix - group_means(matrix, groups, int(groups.max()) + 1)[groups]
+    gram = matrix.T @ matrix
+    spread = gram.diagonal().copy()
+    for index in range(len(needed)):
+        pivot = gram[index, index]
+        needed[index] = pivot > max(1e-9 * spread[index], 1e-24 * size[index])
+        if needed[index]:
+            gram = gram - np.outer(gram[index], gram[index]) / pivot
+    return needed

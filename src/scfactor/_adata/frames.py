@@ -1,0 +1,22 @@
+"""Columns of `obs` and `var`, whether they are DataFrames or lazy."""
+
+from typing import Any
+
+import pandas as pd
+from anndata import AnnData
+
+from scfactor._messages import unknown
+
+
+def column(adata: AnnData, axis: str, name: str) -> pd.Series:
+    """`adata.obs[name]` or `adata.var[name]`, in memory."""
+    frame = getattr(adata, axis)
+    if not isinstance(name, str) or name not in frame.columns:
+        raise KeyError(unknown(f"column of {axis}", name, frame.columns))
+    if isinstance(frame, pd.DataFrame):
+        return frame[name]
+    return frame[[name]].to_memory()[name]
+
+
+def drop_column(frame: Any, name: str) -> None:
+    del (frame if isinstance(frame, pd.DataFrame) else frame.ds)[name]

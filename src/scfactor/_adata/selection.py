@@ -1,0 +1,178 @@
+"""Which matrix, genes and seed a call means."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from enum import Enum
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from scfactor._adata.backed import is_backed_view, view_parts
+from scfactor._adata.frames import column
+from scfactor._engine import Block, BlockSource, Runtime, open_source
+from scfactor._engine.readers import CSC_ON_DISK, RowSubset, is_dask, make_reader
+from scfactor._messages import check_integer, unknown
+
+
+class Default(Enum):
+    """Marks a mask that was not given, since `None` means all genes."""
+
+    HIGHLY_VARIABLE = 0
+
+    def __repr__(self) -> str:
+        return "<highly_variable, if present>"
+
+
+DEFAULT_MASK = Default.HIGHLY_VARIABLE
+Mask = np.ndarray | str | Default | None
+Seed = int | np.random.Generator | np.random.RandomState | None
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A matrix of `adata` and some of its genes."""
+
+    adata: AnnData
+    layer: str | None
+    genes: np.ndarray
+    """For each column of the source, its position in `adata.var`."""
+    seed: int = 0
+    mask_name: str | None = None
+
+    @property
+    def name(self) -> str:
+        return "X" if self.layer is None else f"layers[{self.layer!r}]"
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return {"layer": self.layer, "mask_var": self.mask_name, "random_state": self.seed}
+
+    def narrowed(self, keep: np.ndarray) -> Selection:
+        """The same, with only those columns of the source that `keep` marks."""
+        return replace(self, genes=self.genes[keep])
+
+    def open(self, runtime: Runtime, layers: Mapping[str, str] | None = None) -> BlockSource:
+        """The block source. `layers` maps a name in `Block.layers` to a layer of `adata`."""
+        companions = {name: _matrix(self.adata, layer) for name, layer in (layers or {}).items()}
+        return open_source(_matrix(self.adata, self.layer), runtime, self._columns(), companions)
+
+    def _columns(self) -> np.ndarray:
+        return view_parts(self.adata)[2][self.genes] if is_backed_view(self.adata) else self.genes
+
+
+def select(
+    adata: AnnData,
+    *,
+    layer: str | None = None,
+    mask_var: Mask = DEFAULT_MASK,
+    random_state: Seed = 0,
+    use: Any = None,
+    mask: Any = DEFAULT_MASK,
+    rng: Seed = None,
+) -> Selection:
+    """Resolve the shared keywords, in both of scanpy's spellings."""
+    if not isinstance(adata, AnnData):
+        raise TypeError(f"Expected an AnnData object; got {type(adata).__name__}. Wrap it: `anndata.AnnData(X)`.")
+    for old, new, both in (
+        ("layer", "use", layer is not None and use is not None),
+        ("mask_var", "mask", mask_var is not DEFAULT_MASK and mask is not DEFAULT_MASK),
+        (
+            "random_state",
+            "rng",
+            rng is not None and not (isinstance(random_state, int) and random_state == 0),
+        ),
+    ):
+        if both:
+            raise TypeError(f"`{old}` and `{new}` mean the same: give only one.")
+    layer = layer if use is None else _layer_of(adata, use)
+    _matrix(adata, layer)
+    chosen, mask_name = _gene_mask(adata, mask_var if mask is DEFAULT_MASK else mask)
+    if adata.n_obs == 0 or not chosen.any():
+        raise ValueError(f"There is nothing to work on: {adata.n_obs} cells and {chosen.sum()} chosen genes.")
+    seed = resolve_seed(random_state if rng is None else rng)
+    genes = np.flatnonzero(chosen)
+    return Selection(adata, layer, genes[source_order(adata, genes)], seed, mask_name)
+
+
+def source_order(adata: AnnData, genes: np.ndarray) -> np.ndarray:
+    """The permutation that puts positions in `adata.var` in the order in which they are stored."""
+    stored = view_parts(adata)[2][genes] if is_backed_view(adata) else genes
+    if len(np.unique(stored)) < len(stored):
+        raise ValueError("This view of a backed file holds a gene twice. Select each gene once.")
+    return np.argsort(stored)
+
+
+def resolve_seed(state: Seed) -> int:
+    if isinstance(state, Integral):
+        return check_integer("random_state", state, 0)
+    if isinstance(state, np.random.RandomState):
+        return int(state.randint(2**31 - 1))
+    try:
+        return int(np.random.default_rng(state).integers(2**31 - 1))
+    except TypeError as error:
+        raise TypeError(f"random_state must be an integer, a NumPy generator or None; got {state!r}.") from error
+
+
+def layer_names(adata: AnnData) -> list[str]:
+    return [name for name in adata.layers if name is not None]
+
+
+def first_rows(adata: AnnData, layer: str | None, n_rows: int = 256) -> Block:
+    """A look at the top of a matrix, with all its genes."""
+    matrix = _matrix(adata, layer)
+    n_rows = min(n_rows, adata.n_obs)
+    return make_reader(matrix[:n_rows] if sparse.issparse(matrix) else matrix, None)(0, n_rows)
+
+
+def _matrix(adata: AnnData, layer: str | None) -> Any:
+    if layer is not None and layer not in layer_names(adata):
+        raise KeyError(unknown("layer", layer, layer_names(adata)))
+    if is_backed_view(adata):
+        parent, rows, _ = view_parts(adata)
+        whole = _matrix(parent, layer)
+        return whole if np.array_equal(rows, np.arange(parent.n_obs)) else RowSubset(whole, rows)
+    matrix = adata.X if layer is None else adata.layers[layer]
+    if matrix is None:
+        raise ValueError(f"adata.X is None. Name a layer with `layer=`; there are: {layer_names(adata)}.")
+    if np.dtype(matrix.dtype).kind not in "biuf":
+        raise TypeError(f"The matrix must hold real numbers; its dtype is {matrix.dtype}.")
+    # Each band of rows of a matrix chunked by gene would load all of it.
+    by_gene = is_dask(matrix) and matrix.numblocks[0] == 1 < matrix.numblocks[1]
+    if by_gene and getattr(matrix._meta, "format", None) == "csc":
+        raise ValueError(CSC_ON_DISK)
+    return matrix
+
+
+def _layer_of(adata: AnnData, use: Any) -> str | None:
+    if type(use).__name__ == "LayerAcc":
+        return use.k
+    if not isinstance(use, str) or use.startswith("obsm."):
+        raise ValueError(f"`use` must be X or a layer, such as 'layers.counts'; got {use!r}.")
+    if use in layer_names(adata):
+        return use
+    return None if use == "X" else use.removeprefix("layers.")
+
+
+def _gene_mask(adata: AnnData, mask: Any) -> tuple[np.ndarray, str | None]:
+    if mask is DEFAULT_MASK:
+        mask = "highly_variable" if "highly_variable" in adata.var.columns else None
+    if mask is None:
+        return np.ones(adata.n_vars, bool), None
+    if type(mask).__name__ == "AdRef":
+        mask = mask.idx
+    name = None
+    if isinstance(mask, str):
+        name = mask if mask in adata.var.columns else mask.removeprefix("var.")
+        mask = column(adata, "var", name)
+    values = pd.Series(mask) if np.ndim(mask) == 1 else None
+    if values is None or len(values) != adata.n_vars or pd.api.types.infer_dtype(values) != "boolean":
+        raise ValueError(f"mask_var must name a boolean column of var, or be {adata.n_vars} booleans, one per gene.")
+    if values.isna().any():
+        raise ValueError(f"mask_var has {values.isna().sum()} missing values. Fill them with True or False.")
+    return values.to_numpy(bool), name

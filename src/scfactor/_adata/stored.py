@@ -1,0 +1,121 @@
+"""Reading a stored result, from an object that may have been subset, reordered or read from disk."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from scfactor._adata.frames import column
+from scfactor._adata.store import FORMAT_VERSION
+from scfactor._messages import listing, unknown
+
+
+@dataclass(frozen=True)
+class StoredFit:
+    adata: AnnData
+    key: str
+    info: Mapping[str, Any]
+    """`uns[key]`."""
+
+    @property
+    def method(self) -> str:
+        return str(self.info["method"])
+
+    @property
+    def params(self) -> Mapping[str, Any]:
+        return self.info["params"]
+
+    @property
+    def scores(self) -> np.ndarray:
+        return self._matrix("obsm", str(self.info["scores_key"]))
+
+    @property
+    def loadings(self) -> np.ndarray:
+        """One row for each gene of `adata`."""
+        if "varm" not in self.info["written"] or self.key not in list(self.info["written"]["varm"]):
+            raise KeyError(f"{self.key!r} holds only scores. Ask the object with the fit for its loadings.")
+        return self._matrix("varm", self.key)
+
+    @property
+    def genes(self) -> np.ndarray:
+        """Positions in `adata.var` of the fitted genes that are still there."""
+        return np.flatnonzero(self.by_gene("mask"))
+
+    @property
+    def component_names(self) -> list[str]:
+        named = self.info.get("component_names")
+        if named is not None:
+            return [str(name) for name in named]
+        return [f"{self.key}_{index + 1}" for index in range(self.scores.shape[1])]
+
+    def has(self, name: str) -> bool:
+        """Whether the fit wrote `<key>_<name>`."""
+        return any(f"{self.key}_{name}" in list(names) for names in self.info["written"].values())
+
+    def by_cell(self, name: str) -> np.ndarray:
+        return self._aligned("obs", f"{self.key}_{name}")
+
+    def by_gene(self, name: str) -> np.ndarray:
+        return self._aligned("var", f"{self.key}_{name}")
+
+    def _aligned(self, axis: str, name: str) -> np.ndarray:
+        if name in list(self.info["written"].get(f"{axis}m", [])):
+            return self._matrix(f"{axis}m", name)
+        if name not in getattr(self.adata, axis).columns:
+            raise self._incomplete(axis, name)
+        return column(self.adata, axis, name).to_numpy()
+
+    def _matrix(self, slot: str, name: str) -> np.ndarray:
+        if name not in getattr(self.adata, slot):
+            raise self._incomplete(slot, name)
+        values = getattr(self.adata, slot)[name]
+        return np.asarray(values.to_memory() if hasattr(values, "to_memory") else values)
+
+    def _incomplete(self, slot: str, name: str) -> KeyError:
+        return KeyError(f"The fit {self.key!r} is incomplete: {slot}[{name!r}] is gone. Fit it again.")
+
+
+def stored_keys(adata: AnnData) -> list[str]:
+    return [key for key, value in adata.uns.items() if isinstance(value, Mapping) and "scores_key" in value]
+
+
+def load_fit(adata: AnnData, key: str | None, *methods: str) -> StoredFit:
+    """The fit under `key` (or its `obsm` name), or the only one there is. It must be of one of `methods`, if given."""
+    keys = stored_keys(adata)
+    if not keys:
+        raise KeyError(
+            f"This object holds no fit{f' {key!r}' if key else ''}. Run one first, such as `sf.tl.gmf(adata)`."
+        )
+    if key is None:
+        keys = [name for name in keys if not methods or str(adata.uns[name]["method"]) in methods] or keys
+        if len(keys) > 1:
+            raise KeyError(f"This object holds several fits: {listing(keys)}. Choose one with `key=`.")
+        key = keys[0]
+    key = next((name for name in keys if key not in keys and str(adata.uns[name]["scores_key"]) == key), key)
+    if key not in keys:
+        raise KeyError(unknown("fit", key, keys))
+    fit = StoredFit(adata, key, in_memory(adata.uns[key]))
+    if int(fit.info["format_version"]) > FORMAT_VERSION:
+        raise ValueError(
+            f"The fit {key!r} has format version {fit.info['format_version']}. Upgrade scfactor to read it."
+        )
+    if methods and fit.method not in methods:
+        raise ValueError(f"This needs a fit by {listing(methods)}, but {key!r} is by {fit.method!r}.")
+    return fit
+
+
+def in_memory(value: Any) -> Any:
+    """An entry of `uns` as plain values, also where `read_lazy` left them on disk."""
+    if isinstance(value, Mapping):
+        return {name: in_memory(item) for name, item in value.items()}
+    if hasattr(value, "to_memory"):
+        return value.to_memory()
+    if hasattr(value, "shape") and not isinstance(value, pd.DataFrame):
+        value = np.asarray(value)
+        return value.item() if value.ndim == 0 else value
+    return value

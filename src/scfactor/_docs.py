@@ -1,0 +1,41 @@
+"""Descriptions of the keywords that several public functions share."""
+
+import textwrap
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_SHARED = {
+    "adata": "Cells × genes, in memory, backed or with a dask matrix.",
+    "layer": "The layer to read instead of `X`.",
+    "mask_var": "The genes to use: a boolean column of `var`, or one boolean per gene. By default\n"
+    '`var["highly_variable"]` if it exists; `None` means all genes.',
+    "batch_key": "One or more columns of `obs`. Each combination of their values is a batch.",
+    "covariates": "Columns of `obs`, numeric or categorical, whose effects are kept out of the components.",
+    "gene_symbols": "A column of `var` that holds the gene names, instead of `var_names`.",
+    "key": "The key of a stored fit. It may be left out where there is only one.",
+    "key_added": "Store the result under this name in `obsm`, `varm` and `uns`, instead of the default keys.",
+    "random_state": "A seed, which gives the same bits for any `n_jobs`.",
+    "n_jobs": "Threads. By default, all usable cores.",
+    "progress": "Whether to show a progress bar. By default one appears after three seconds.",
+    "copy": "Return a changed copy instead of writing to the object.",
+    "use": 'Scanpy 1.13\'s spelling of `layer`, such as `"layers.counts"`.',
+    "mask": "Scanpy 1.13's spelling of `mask_var`.",
+    "rng": "Scanpy 1.13's spelling of `random_state`.",
+}
+
+
+def shared_docs(function: F) -> F:
+    """Replace each docstring line `{name}` by that keyword and its description."""
+
+    def expand(line: str) -> str:
+        name = line.strip()[1:-1]
+        if line.strip() != f"{{{name}}}" or name not in _SHARED:
+            return line
+        indent = line[: line.index("{")]
+        return f"{indent}{name}\n" + textwrap.indent(_SHARED[name], indent + "    ")
+
+    if function.__doc__:
+        function.__doc__ = "\n".join(map(expand, function.__doc__.split("\n")))
+    return function

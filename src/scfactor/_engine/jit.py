@@ -1,0 +1,42 @@
+"""How every kernel is compiled: lazily, serial, without the GIL, and cached on disk where possible."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+# "nnan" and "ninf" stay off: NaN marks a missing value and infinity a step out of bounds.
+_FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+
+Kernel = Callable[..., Any]
+
+
+def _cached_if_possible(decorator: Callable[..., Any], function: Kernel, **options: Any) -> Any:
+    try:
+        return decorator(cache=True, **_OPTIONS, **options)(function)
+    except RuntimeError as error:
+        if "cannot cache" not in str(error):
+            raise
+        return decorator(cache=False, **_OPTIONS, **options)(function)
+
+
+def kernel(function: Kernel) -> Kernel:
+    """Compile a loop whose sums may be reordered, which lets them vectorise."""
+    return _cached_if_possible(numba.njit, function, nogil=True, fastmath=_FAST_MATH, no_cfunc_wrapper=True)
+
+
+def exact_kernel(function: Kernel) -> Kernel:
+    """Compile a loop that keeps IEEE arithmetic in the order written."""
+    return _cached_if_possible(numba.njit, function, nogil=True, no_cfunc_wrapper=True)
+
+
+def inline(function: Kernel) -> Kernel:
+    """Compile a scalar helper that only kernels call, and that LLVM folds into their loops."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return numba.njit(fastmath=_FAST_MATH, **_OPTIONS, **options)(function)
+
+
+def callback(function: Kernel, signature: Any) -> Any:
+    """Compile now, as a C function: a kernel that calls it by `.address` need not be compiled again."""
+    return _cached_if_possible(lambda **o: numba.cfunc(signature, **o), function, fastmath=_FAST_MATH)

@@ -1,0 +1,52 @@
+"""A progress bar with the time left, for terminals and notebooks."""
+
+import time
+import warnings
+from typing import Any
+
+_QUIET_SECONDS = 3.0
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+
+
+class Progress:
+    """One bar that follows the stages of a call. With `show=None` it appears once the call proves long."""
+
+    def __init__(self, title: str, show: bool | None) -> None:
+        self._title, self._show = title, show
+        self._opened = time.monotonic()
+        self._bar: Any = None
+        self._label, self._total, self._done, self._in_cells = "", 0.0, 0.0, True
+
+    def plan(self, label: str, *, cells: float | None = None, steps: float | None = None) -> None:
+        """Begin a stage of so many visits to `cells`, which sources count, or of `steps`, counted by `step`."""
+        self._label, self._done = label, 0.0
+        self._total, self._in_cells = float(cells or steps or 1), steps is None
+        if self._bar is not None:
+            self._bar.set_description_str(f"{self._title}, {label}", refresh=False)
+            self._bar.initial = 0
+            self._bar.reset(self._total)
+
+    def visit(self, n_cells: int) -> None:
+        self._advance(n_cells if self._in_cells else 0)
+
+    def step(self, n_steps: float = 1) -> None:
+        self._advance(0 if self._in_cells else n_steps)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _advance(self, amount: float) -> None:
+        amount = min(amount, self._total - self._done)
+        self._done += amount
+        if self._bar is not None:
+            self._bar.update(amount)
+        elif self._total and (self._show or (self._show is None and self._is_long())):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # without ipywidgets tqdm warns, then draws a text bar
+                from tqdm.auto import tqdm
+            title = f"{self._title}, {self._label}"
+            self._bar = tqdm(desc=title, total=self._total, initial=self._done, bar_format=_FORMAT, leave=False)
+
+    def _is_long(self) -> bool:
+        return time.monotonic() - self._opened > _QUIET_SECONDS

@@ -1,0 +1,123 @@
+"""Block sources: the only way in which a solver sees the data."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from scfactor._engine.block import Block, stack
+from scfactor._engine.readers import Reader
+from scfactor._engine.runtime import Runtime
+from scfactor._engine.sums import Partial, Rows, Sums, add_into
+
+BlockFunction = Callable[[Block, Rows, Any], Partial]
+Piece = tuple[int, Partial]
+
+# Converted blocks are kept up to this size, so that small files are read once.
+_CACHE_BYTES = 64 * 2**20
+
+
+def block_bounds(n_rows: int, n_cols: int) -> list[int]:
+    """Where blocks begin and end. It depends on the shape alone, and so does the order of sums."""
+    largest = int(np.clip(2**22 // max(n_cols, 1), 128, 4096))
+    n_blocks = max(-(-n_rows // largest), min(8, n_rows // 128), 1)
+    n_blocks += n_blocks % 2 if n_blocks > 1 else 0
+    return [n_rows * index // n_blocks for index in range(n_blocks + 1)]
+
+
+class BlockSource(ABC):
+    """A cells × genes matrix that is seen one block of rows at a time."""
+
+    def __init__(self, n_rows: int, n_cols: int, runtime: Runtime) -> None:
+        self.n_rows, self.n_cols, self.runtime = n_rows, n_cols, runtime
+
+    @abstractmethod
+    def _pieces(self, function: BlockFunction, shared: Any, rows: Rows) -> Iterator[Piece]:
+        """The first row and the result of each part of a pass, with sums in a fixed order."""
+
+    def map_reduce(
+        self,
+        function: BlockFunction,
+        shared: Any = None,
+        rows: Rows | None = None,
+        out: Rows | None = None,
+    ) -> Sums:
+        """One pass: call `function(block, rows of that block, shared)` on every block.
+
+        It returns the added `Partial.sums` and the joined `Partial.rows` in one dict. The latter are
+        written to the arrays of the same name in `out`, if given, which may be among `rows`.
+        `function` may run twice or in another process: it is defined at module level and changes
+        none of its arguments.
+        """
+        total: Sums = {}
+        joined = dict(out or {})
+        for first, part in self._pieces(function, shared, rows or {}):
+            add_into(total, part.sums)
+            for name, values in part.rows.items():
+                if name not in joined:
+                    joined[name] = np.empty((self.n_rows, *values.shape[1:]), values.dtype)
+                joined[name][first : first + len(values)] = values
+        return total | joined
+
+    def gather(self, cells: np.ndarray) -> Block:
+        """One pass that copies the given cells (ascending, distinct) into memory."""
+        wanted = np.zeros(self.n_rows, bool)
+        wanted[cells] = True
+        return replace(stack(self.map_reduce(_take_wanted, rows={"wanted": wanted})["blocks"]), start=0)
+
+
+def _take_wanted(block: Block, rows: Rows, _shared: None) -> Partial:
+    return Partial({"blocks": [block.take(np.flatnonzero(rows["wanted"]))]})
+
+
+def rows_between(rows: Rows, first: int, last: int) -> Rows:
+    return {name: values[first:last] for name, values in rows.items()}
+
+
+class LocalSource(BlockSource):
+    """A matrix in memory or in a file. Each thread reads its own block, so reading overlaps computing."""
+
+    def __init__(
+        self,
+        read: Reader,
+        n_rows: int,
+        n_cols: int,
+        runtime: Runtime,
+        layers: Mapping[str, Reader] | None = None,
+    ) -> None:
+        super().__init__(n_rows, n_cols, runtime)
+        self._read, self._layers = read, layers or {}
+        self._cache: dict[int, Block] = {}
+        self._cached_bytes = 0
+
+    @classmethod
+    def of(cls, block: Block, runtime: Runtime) -> LocalSource:
+        layers = {name: layer.rows for name, layer in block.layers.items()}
+        return cls(block.rows, block.n_rows, block.n_cols, runtime, layers)
+
+    def _pieces(self, function: BlockFunction, shared: Any, rows: Rows) -> Iterator[Piece]:
+        def work(span: tuple[int, int]) -> tuple[Block, Partial]:
+            block = self._cache.get(span[0]) or self._load(*span)
+            return block, function(block, rows_between(rows, *span), shared)
+
+        for block, part in self.runtime.map(work, pairwise(block_bounds(self.n_rows, self.n_cols))):
+            self._remember(block)
+            self.runtime.progress.visit(block.n_rows)
+            yield block.start, part
+
+    def _load(self, first: int, last: int) -> Block:
+        layers = {name: read(first, last) for name, read in self._layers.items()}
+        return replace(self._read(first, last), start=first, layers=layers)
+
+    def _remember(self, block: Block) -> None:
+        if block.start in self._cache:
+            return
+        cost = block.own_bytes
+        if self._cached_bytes + cost <= _CACHE_BYTES:
+            self._cache[block.start] = block
+            self._cached_bytes += cost

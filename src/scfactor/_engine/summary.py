@@ -1,0 +1,112 @@
+"""The first pass of every fit: what the matrix holds, by gene, by cell and by batch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scfactor._engine.block import Block
+from scfactor._engine.jit import exact_kernel
+from scfactor._engine.source import BlockSource
+from scfactor._engine.sums import GroupSums, Partial, Rows
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Sums and extremes leave out NaN and infinity. Entries that are not stored count as zeros."""
+
+    n_cells: int
+    batch_sums: np.ndarray
+    """Batches × genes."""
+    gene_squares: np.ndarray
+    gene_nonzero: np.ndarray
+    gene_missing: np.ndarray
+    gene_min: np.ndarray
+    gene_max: np.ndarray
+    cell_sums: np.ndarray
+    cell_nonzero: np.ndarray
+    n_infinite: int
+    n_negative: int
+    n_fractional: int
+
+    @property
+    def gene_sums(self) -> np.ndarray:
+        return self.batch_sums.sum(axis=0)
+
+    @property
+    def n_missing(self) -> int:
+        return int(self.gene_missing.sum())
+
+    @property
+    def n_nonzero(self) -> int:
+        return int(self.gene_nonzero.sum())
+
+    @property
+    def constant_genes(self) -> np.ndarray:
+        """Genes that take one value, or none."""
+        return ~(self.gene_max > self.gene_min)
+
+    @property
+    def empty_cells(self) -> np.ndarray:
+        return self.cell_nonzero == 0
+
+
+def summarize(source: BlockSource, batch: np.ndarray | None = None, n_batches: int = 1) -> Summary:
+    """One pass. `batch` holds each cell's code, below `n_batches`."""
+    source.runtime.progress.plan("reading", cells=source.n_rows)
+    codes = np.zeros(source.n_rows, np.int32) if batch is None else batch
+    found = source.map_reduce(_summarize_block, n_batches, {"batch": codes})
+    squares, nonzero, missing = found["genes"].T.copy()
+    extremes = np.array(found["extremes"])
+    low, high = extremes[:, :, 0].min(axis=0), extremes[:, :, 1].max(axis=0)
+    has_zero = nonzero + missing < source.n_rows
+    low, high = np.where(has_zero, np.minimum(low, 0), low), np.where(has_zero, np.maximum(high, 0), high)
+    genes = (found["batch_sums"], squares, nonzero, missing, low, high)
+    n_infinite, n_negative, n_fractional = map(int, found["faults"])
+    cells = (found["cell_sums"], found["cell_nonzero"])
+    return Summary(source.n_rows, *genes, *cells, n_infinite, n_negative, n_fractional)
+
+
+def _summarize_block(block: Block, rows: Rows, n_batches: int) -> Partial:
+    present, local = np.unique(rows["batch"], return_inverse=True)
+    sums, genes = np.zeros((len(present), block.n_cols)), np.zeros((block.n_cols, 3))
+    extremes = np.tile(np.array([np.inf, -np.inf], np.float32), (block.n_cols, 1))
+    cell_sums, cell_nonzero = np.zeros(block.n_rows), np.zeros(block.n_rows, np.int32)
+    faults = _accumulate(*block.csr, local, sums, genes, extremes, cell_sums, cell_nonzero)
+    totals = {"batch_sums": GroupSums(present, sums, n_batches), "genes": genes, "faults": np.array(faults)}
+    return Partial(totals | {"extremes": [extremes]}, {"cell_sums": cell_sums, "cell_nonzero": cell_nonzero})
+
+
+@exact_kernel
+def _accumulate(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    batch: np.ndarray,
+    sums: np.ndarray,
+    genes: np.ndarray,
+    extremes: np.ndarray,
+    cell_sums: np.ndarray,
+    cell_nonzero: np.ndarray,
+) -> tuple[int, int, int]:
+    infinite = negative = fractional = 0
+    for i in range(len(batch)):
+        own, total, count = sums[batch[i]], 0.0, 0
+        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            j, value = np.uint32(indices[p]), data[p]
+            if not abs(value) < np.inf:
+                genes[j, 2] += value != value
+                infinite += value == value
+                continue
+            negative += value < 0
+            fractional += value != np.floor(value)
+            own[j] += value
+            genes[j, 0] += np.float64(value) * value
+            genes[j, 1] += 1
+            extremes[j, 0] = value if value < extremes[j, 0] else extremes[j, 0]
+            extremes[j, 1] = value if value > extremes[j, 1] else extremes[j, 1]
+            total += value
+            count += 1
+        cell_sums[i], cell_nonzero[i] = total, count
+    return infinite, negative, fractional

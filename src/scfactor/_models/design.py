@@ -1,0 +1,33 @@
+"""What is known of the cells beforehand, as the models see it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Design:
+    batch: np.ndarray
+    """Each cell's batch, as int32 codes below `n_batches`. Without batches, all 0."""
+    n_batches: int
+    covariates: np.ndarray
+    """Cells × columns, float64, of full rank together with the batches."""
+
+    @classmethod
+    def plain(cls, n_cells: int) -> Design:
+        return cls(np.zeros(n_cells, np.int32), 1, np.empty((n_cells, 0)))
+
+    @property
+    def batch_sizes(self) -> np.ndarray:
+        return np.bincount(self.batch, minlength=self.n_batches)
+
+
+def group_means(values: np.ndarray, groups: np.ndarray, n_groups: int, weights: np.ndarray | None = None) -> np.ndarray:
+    """Groups × columns, in float64; 0 for an empty group."""
+    sizes = np.bincount(groups, weights, n_groups)
+    sums = np.empty((n_groups, values.shape[1]))
+    for index, column in enumerate(values.T):
+        sums[:, index] = np.bincount(groups, column if weights is None else column * weights, n_groups)
+    return sums / np.where(sizes > 0, sizes, 1)[:, None]

@@ -1,0 +1,74 @@
+from typing import Any
+
+from anndata import AnnData
+
+from scfactor._adata.design import Keys
+from scfactor._adata.genes import match_genes
+from scfactor._adata.methods import implementation
+from scfactor._adata.selection import select
+from scfactor._adata.store import check_key, store_projection
+from scfactor._adata.stored import load_fit
+from scfactor._docs import shared_docs
+from scfactor._engine import Runtime
+
+
+@shared_docs
+def project(
+    query: AnnData,
+    reference: AnnData,
+    key: str | None = None,
+    *,
+    layer: str | None = None,
+    batch_key: Keys = None,
+    gene_symbols: str | None = None,
+    key_added: str | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+    use: Any = None,
+) -> AnnData | None:
+    """Score new cells under a stored fit, in the reference's space.
+
+    Genes are matched by name, and those that the query lacks count as missing. Cells of a batch that
+    the fit knows are scored one by one. The effects of an unseen batch are estimated from its cells.
+
+    Parameters
+    ----------
+    query
+        The new cells, on the scale that the fit read: counts for `gmf`, and so on.
+    reference
+        The object that holds the fit. Its matrix is not read, so it may be backed or absent.
+    {key}
+    layer
+        The query's layer to read. By default the fit's layer if the query has one of that name, else `X`.
+    batch_key
+        The query's batch columns, if their names differ from the fit's.
+    {gene_symbols}
+    key_added
+        Store the scores under this name, instead of the one they have in the reference.
+    {n_jobs}
+    {progress}
+    {copy}
+    {use}
+
+    Returns
+    -------
+    `None`, or the copy of `query`. Fields written:
+
+    `obsm["X_<key>"]`
+        The scores.
+    `uns[key]`
+        The method, the reference's key and the number of genes that matched.
+    """
+    check_key(key_added)
+    fit = load_fit(reference, key)
+    methods = implementation(fit.method)
+    if "reference_key" in fit.info:
+        raise ValueError(f"{fit.key!r} is itself a projection. Pass the object that was fitted as the reference.")
+    if layer is None and use is None and fit.params.get("layer", "") in query.layers:
+        layer = fit.params["layer"]
+    selection = select(query, layer=layer, use=use, mask_var=None)
+    match = match_genes(selection, reference.var_names[fit.genes], gene_symbols)
+    with Runtime("project", n_jobs, progress) as runtime:
+        output = methods.project(match.selection, fit, fit.genes[match.wanted], batch_key, runtime)
+    return store_projection(match.selection, output, fit.key, fit.info["scores_key"], key_added=key_added, copy=copy)
