@@ -1,0 +1,36 @@
+"""Scores of new cells under a stored sparse PCA or EBCD."""
+
+import numpy as np
+
+from scfactor._adata.checks import require_finite, warn_degenerate, warn_if_counts
+from scfactor._adata.design import Keys, design_of_query
+from scfactor._adata.selection import Selection
+from scfactor._adata.store import Output
+from scfactor._adata.stored import StoredFit
+from scfactor._engine import Runtime
+from scfactor._engine.resources import require_memory
+from scfactor._engine.summary import summarize
+from scfactor._models.spca.moments import Regression
+from scfactor._models.spca.scoring import score_cells, weights_for_some_genes
+
+
+def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys, runtime: Runtime) -> Output:
+    design, batches = design_of_query(query.adata, fit.info["design"], batch_key)
+    weights, n_cells = fit.by_gene("weights")[genes], int(fit.info["n_cells"])
+    require_memory(4.0 * query.adata.n_obs * weights.shape[1], "The projection", "Project the cells in parts.")
+    if len(genes) < int(fit.info["n_genes"]):
+        sizes = np.sqrt(np.asarray(fit.info["variance"]) * max(n_cells - 1, 1) / n_cells)
+        slopes, noise = fit.by_gene("slopes")[genes], fit.by_gene("residual_variance")[genes]
+        weights = weights_for_some_genes(weights, slopes, noise, np.asarray(fit.info["score_noise"]), sizes)
+    means, effects = (
+        fit.by_gene(name)[genes].T if fit.has(name) else np.empty((0, len(genes)))
+        for name in ("batch_means", "covariate_effects")
+    )
+    source = query.open(runtime)
+    summary = summarize(source)
+    require_finite(query, summary)
+    warn_if_counts(query, summary, fit.method)
+    centred = bool(fit.params["zero_center"] or len(means))
+    scores, empty = score_cells(source, weights, design, Regression(means, effects), centred)
+    warn_degenerate(0, int(empty.sum()))
+    return Output(fit.method, scores, None, {"zero_center": centred}, {"batches": batches})

@@ -1,0 +1,109 @@
+"""The covariance of the genes as an operator, which is all that the solvers know of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from scfactor._engine import Runtime
+
+Product = Callable[[np.ndarray], np.ndarray]
+_PRODUCT_ROWS = 256
+_JITTERS = (1e-12, 1e-9, 1e-6, 1e-5, 1e-4, 1e-3)
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """S = XᵀX / N, for X after centring, regression and scaling."""
+
+    times: Product
+    """From rows D to D·S."""
+    variances: np.ndarray
+    magnitudes: np.ndarray
+    """Each gene's root mean square before centring, which sets the rounding error of `times`."""
+    n_cells: int
+    n_free: int
+    """The cells, less the terms that were regressed out."""
+    runtime: Runtime
+
+    @property
+    def n_genes(self) -> int:
+        return len(self.variances)
+
+    @property
+    def varying(self) -> np.ndarray:
+        """Genes whose variance is more than rounding error."""
+        return self.variances > 1e-12 * self.magnitudes**2
+
+    def standard_deviations(self) -> np.ndarray:
+        """With N − 1 in the denominator, as in `sc.pp.scale`."""
+        return np.sqrt(np.maximum(self.variances, 0) * self.n_cells / max(self.n_cells - 1, 1))
+
+    def restricted(self, genes: np.ndarray, scale: np.ndarray) -> Covariance:
+        """The covariance of the marked `genes`, each divided by its `scale`."""
+        scale = scale[genes]
+
+        def times(rows: np.ndarray) -> np.ndarray:
+            wide = np.zeros((len(rows), self.n_genes))
+            wide[:, genes] = rows / scale
+            return np.ascontiguousarray(self.times(wide)[:, genes]) / scale
+
+        variances, magnitudes = self.variances[genes] / scale**2, self.magnitudes[genes] / scale
+        return replace(self, times=times, variances=variances, magnitudes=magnitudes)
+
+    def deflated(self, slopes: np.ndarray) -> Covariance:
+        """The covariance of what is left after regression on orthonormal scores with these `slopes`."""
+        return replace(
+            self,
+            times=lambda rows: self.times(rows) - (rows @ slopes.T) @ slopes,
+            variances=self.variances - np.sum(slopes**2, axis=0),
+        )
+
+    def without(self, part: Covariance) -> Covariance:
+        """The covariance of the cells that are not in `part`."""
+        rest = self.n_cells - part.n_cells
+        whole_share, part_share = self.n_cells / rest, part.n_cells / rest
+        return replace(
+            self,
+            times=lambda rows: whole_share * self.times(rows) - part_share * part.times(rows),
+            variances=whole_share * self.variances - part_share * part.variances,
+            n_cells=rest,
+            n_free=self.n_free - part.n_free,
+        )
+
+
+def matrix_product(matrix: np.ndarray, runtime: Runtime) -> Product:
+    """Multiplication by a symmetric matrix, in fixed bands so that the bits do not depend on the threads."""
+    return lambda rows: np.hstack(runtime.map_ranges(lambda band: rows @ matrix[band].T, len(matrix), _PRODUCT_ROWS))
+
+
+def given_covariance(matrix: np.ndarray, n_cells: int, centred: bool, runtime: Runtime) -> Covariance:
+    """From a matrix with N − 1 in the denominator, as `numpy.cov` gives. It is changed in place."""
+    if n_bad := int(np.sum(~np.isfinite(matrix))):
+        raise ValueError(f"The covariance matrix has {n_bad:,} NaN or infinite values. Drop those genes.")
+    spread = np.sqrt(np.abs(matrix.diagonal()))
+    if np.any(np.abs(matrix - matrix.T) > 1e-4 * np.outer(spread, spread)):
+        raise ValueError("The covariance matrix is not symmetric. For cells × genes, pass AnnData and no `n_samples`.")
+    matrix += matrix.T
+    matrix *= 0.5 * (n_cells - 1) / n_cells
+    matrix[np.diag_indices_from(matrix)] *= 1 + _least_jitter(matrix)
+    variances = matrix.diagonal().copy()
+    product = matrix_product(matrix, runtime)
+    return Covariance(product, variances, np.sqrt(variances), n_cells, n_cells - centred, runtime)
+
+
+def _least_jitter(matrix: np.ndarray) -> float:
+    """The relative rise of the diagonal that undoes negative eigenvalues left by rounding."""
+    diagonal = matrix.diagonal()
+    for jitter in _JITTERS:
+        trial = matrix.copy()
+        np.fill_diagonal(trial, np.where(matrix.any(axis=0), diagonal * (1 + jitter), 1))
+        if linalg.lapack.dpotrf(trial.T, overwrite_a=True, clean=False)[1] == 0:
+            return jitter
+    raise ValueError(
+        "The covariance matrix is not positive semi-definite. "
+        "Compute all its entries from the same samples, or set its negative eigenvalues to zero."
+    )

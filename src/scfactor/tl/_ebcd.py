@@ -1,0 +1,124 @@
+from typing import Any
+
+from anndata import AnnData
+
+from scfactor._adata.design import Keys
+from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed
+from scfactor._adata.spca.ebcd import read_model, run_ebcd
+from scfactor._adata.spca.inputs import Input, Request, read_data, select_input
+from scfactor._adata.spca.results import finish
+from scfactor._adata.store import check_key
+from scfactor._docs import shared_docs
+from scfactor._engine import Runtime
+from scfactor._messages import check_integer, check_number
+
+
+@shared_docs
+def ebcd(
+    adata: Input,
+    n_comps: int | None = None,
+    *,
+    prior: str = "point_laplace",
+    noise: str = "constant",
+    batch_key: Keys = None,
+    covariates: Keys = None,
+    zero_center: bool = True,
+    scale: bool = False,
+    n_samples: int | None = None,
+    layer: str | None = None,
+    mask_var: Mask = DEFAULT_MASK,
+    key_added: str | None = None,
+    max_iter: int = 500,
+    tol: float = 1e-7,
+    random_state: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+    use: Any = None,
+    mask: Any = DEFAULT_MASK,
+    rng: Seed = None,
+) -> AnnData | None:
+    """Sparse components without tuning, by empirical Bayes covariance decomposition (Kang and Stephens).
+
+    Each component learns its own prior, and so its own sparsity, from log-normalised data. Components are
+    added until the next one looks like noise, and are then refined together.
+
+    Parameters
+    ----------
+    adata
+        Cells × genes, in memory, backed or with a dask matrix. With `n_samples`, a covariance matrix.
+    n_comps
+        The most components. By default 30, or fewer for small data.
+    prior
+        `"point_laplace"`, `"point_normal"`, `"point_exponential"` (non-negative loadings), `"laplace"` or
+        `"normal"`.
+    noise
+        `"constant"`, or `"per_gene"` for a variance of each gene's own.
+    {batch_key}
+    {covariates}
+    zero_center
+        Centre the genes. With a `batch_key` they are always centred, within batches.
+    scale
+        Give each gene unit variance, after batches and covariates are regressed out.
+    n_samples
+        Read `adata` as a genes × genes covariance matrix (a DataFrame or an array) of this many cells.
+    {layer}
+    {mask_var}
+    {key_added}
+    max_iter
+        The most rounds of backfitting, each of one product with the covariance.
+    tol
+        Stop when a round adds less than this share of the ELBO's lead over no components.
+    {random_state}
+    {n_jobs}
+    {progress}
+    {copy}
+    {use}
+    {mask}
+    {rng}
+
+    Returns
+    -------
+    `None`, or the copy; for a covariance matrix, a new object with no cells. There is a column for each component
+    found, or one of zeros if there is none. `scores @ loadings.T` is the posterior mean of the centred (and scaled)
+    data. Fields written, beside those that `tl.project` reads:
+
+    `obsm["X_ebcd"]`
+        Uncorrelated scores, in order of variance.
+    `varm["ebcd"]`
+        The posterior means of the loadings, scaled to unit length.
+    `varm["ebcd_sd"]`, `varm["ebcd_lfsr"]`
+        Their posterior standard deviations, on that scale, and local false sign rates.
+    `var["ebcd_mask"]`, `var["ebcd_tau"]`
+        The genes used; and, with `noise="per_gene"`, their noise precisions.
+    `uns["ebcd"]`
+        `elbo`, its trace `objective`, the noise precision `tau`, the `weight` and `scale` of the `priors`,
+        `variance`, `variance_ratio`, `effective_rank`, `converged`, `n_iter` and `params`.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.simulate(300, 100)
+    >>> sc.pp.log1p(adata)
+    >>> sf.tl.ebcd(adata, 3)
+    >>> adata.obsm["X_ebcd"].shape, adata.varm["ebcd_lfsr"].shape
+    ((300, 3), (100, 3))
+    """
+    check_key(key_added)
+    family, per_gene = read_model(prior, noise)
+    selection = select_input(
+        adata, n_samples, layer=layer, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng
+    )
+    request = Request(selection, batch_key, covariates, zero_center, scale, n_samples)
+    params: dict[str, Any] = {
+        "n_comps": request.rank(n_comps),
+        "prior": prior,
+        "noise": noise,
+        "max_iter": check_integer("max_iter", max_iter),
+        "tol": check_number("tol", tol),
+    }
+    with Runtime("ebcd", n_jobs, progress) as runtime:
+        data = read_data(request, params["n_comps"], "ebcd", runtime)
+        output = run_ebcd(data, family, per_gene, params)
+    return finish(data, output, key_added, copy)

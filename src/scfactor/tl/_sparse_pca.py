@@ -1,0 +1,153 @@
+from collections.abc import Sequence
+from typing import Any
+
+from anndata import AnnData
+
+from scfactor._adata.design import Keys
+from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed
+from scfactor._adata.spca.inputs import Input, Request, read_data, select_input
+from scfactor._adata.spca.results import finish
+from scfactor._adata.spca.sparse_pca import read_problem, run_sparse_pca
+from scfactor._adata.store import check_key
+from scfactor._docs import shared_docs
+from scfactor._engine import Runtime
+from scfactor._messages import check_integer, check_number
+
+
+@shared_docs
+def sparse_pca(
+    adata: Input,
+    n_comps: int | None = None,
+    *,
+    regularizer: str = "l1",
+    penalty: float | Sequence[float] | str | None = None,
+    sparsity: float | None = None,
+    n_nonzero: int | Sequence[int] | None = None,
+    non_negative: bool = False,
+    ridge: float | Sequence[float] | None = None,
+    solver: str = "bispca",
+    gpower_norms: Sequence[float] | None = None,
+    n_folds: int = 5,
+    batch_key: Keys = None,
+    covariates: Keys = None,
+    zero_center: bool = True,
+    scale: bool = False,
+    n_samples: int | None = None,
+    layer: str | None = None,
+    mask_var: Mask = DEFAULT_MASK,
+    key_added: str | None = None,
+    max_iter: int = 500,
+    tol: float = 1e-7,
+    random_state: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+    use: Any = None,
+    mask: Any = DEFAULT_MASK,
+    rng: Seed = None,
+) -> AnnData | None:
+    """Principal components with sparse loadings, from log-normalised data (BISPCA, of Kang and Stephens).
+
+    It minimises ‖X − ZLᵀ‖² / 2N plus a penalty on L, over uncorrelated scores Z of unit variance. At most one of
+    `penalty`, `sparsity` and `n_nonzero` sets the strength. By default a component keeps the genes whose
+    covariance with it is above 15% of its top gene's, and above the noise.
+
+    Parameters
+    ----------
+    adata
+        Cells × genes, in memory, backed or with a dask matrix. With `n_samples`, a covariance matrix.
+    n_comps
+        The number of components. By default 30, or fewer for small data.
+    regularizer
+        `"l1"` for λ‖l‖₁, `"l0"` for λ‖l‖₀, or `"elastic_net"` for λ‖l‖₁ + `ridge`·‖l‖².
+    penalty
+        λ, for all components or for each; 0 gives PCA. With `"l1"` it is the covariance that a gene needs with a
+        score of unit variance. `"cv"` chooses it by cross-validation.
+    sparsity
+        The share of zeros among all loadings of the chosen genes.
+    n_nonzero
+        The number of genes in every component, or in each.
+    non_negative
+        Allow no negative loadings.
+    ridge
+        The elastic net's second strength, for all components or for each. By default 0.5.
+    solver
+        `"bispca"` fits all components together, `"spc"` one after another, and `"gpower"` together but with
+        fixed lengths.
+    gpower_norms
+        Those lengths, relative to one another. By default 1, 1/2, 1/3 and so on.
+    n_folds
+        For `penalty="cv"`.
+    {batch_key}
+    {covariates}
+    zero_center
+        Centre the genes. With a `batch_key` they are always centred, within batches.
+    scale
+        Give each gene unit variance, after batches and covariates are regressed out.
+    n_samples
+        Read `adata` as a genes × genes covariance matrix (a DataFrame or an array) of this many cells.
+    {layer}
+    {mask_var}
+    {key_added}
+    max_iter
+        The most rounds, each of one product with the covariance; with `"spc"`, for each component.
+    tol
+        Stop when a round adds less than this share of the objective's lead over no components.
+    {random_state}
+    {n_jobs}
+    {progress}
+    {copy}
+    {use}
+    {mask}
+    {rng}
+
+    Returns
+    -------
+    `None`, or the copy; for a covariance matrix, a new object with no cells. `scores @ loadings.T` approximates
+    the centred (and scaled) data. A component that the penalty removes is a column of zeros. Fields written, beside
+    those that `tl.project` reads:
+
+    `obsm["X_sparse_pca"]`
+        Uncorrelated scores, in order of variance.
+    `varm["sparse_pca"]`
+        Loadings of unit length.
+    `var["sparse_pca_mask"]`
+        The genes used.
+    `uns["sparse_pca"]`
+        Each component's `variance`, `variance_ratio`, `penalty` and `n_nonzero`; `sparsity`, `effective_rank`,
+        the trace `objective`, `converged`, `n_iter`, `params`, and `cv` after cross-validation.
+
+    Examples
+    --------
+    >>> import scanpy as sc
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.simulate(300, 100)
+    >>> sc.pp.log1p(adata)
+    >>> sf.tl.sparse_pca(adata, 3, n_nonzero=10)
+    >>> (adata.varm["sparse_pca"] != 0).sum(axis=0)
+    array([10, 10, 10])
+    """
+    check_key(key_added)
+    selection = select_input(
+        adata, n_samples, layer=layer, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng
+    )
+    request = Request(selection, batch_key, covariates, zero_center, scale, n_samples)
+    params: dict[str, Any] = {
+        "n_comps": request.rank(n_comps),
+        "regularizer": regularizer,
+        "penalty": penalty,
+        "sparsity": sparsity,
+        "n_nonzero": n_nonzero,
+        "non_negative": non_negative,
+        "ridge": ridge,
+        "solver": solver,
+        "gpower_norms": gpower_norms,
+        "n_folds": n_folds,
+        "max_iter": check_integer("max_iter", max_iter),
+        "tol": check_number("tol", tol),
+    }
+    problem = read_problem(params, len(selection.genes))
+    with Runtime("sparse_pca", n_jobs, progress) as runtime:
+        data = read_data(request, problem.n_comps, "sparse_pca", runtime)
+        output = run_sparse_pca(data, problem, params)
+    return finish(data, output, key_added, copy)
