@@ -1,0 +1,133 @@
+"""From an AnnData object to an NMF fit or a rank, and from the fit to what is stored."""
+
+from __future__ import annotations
+
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from scfactor._adata.checks import count_absent, require_finite, require_non_negative, warn_degenerate
+from scfactor._adata.design import as_names, read_design
+from scfactor._adata.nmf.options import Options
+from scfactor._adata.selection import Selection
+from scfactor._adata.store import Output
+from scfactor._engine import Runtime
+from scfactor._engine.summary import summarize
+from scfactor._messages import check_integer, check_option, check_rank, unknown, warn, warn_not_converged
+from scfactor._models.nmf.fit import NmfFit, Settings, fit_nmf
+from scfactor._models.nmf.objective import SPARSITY_SLACK
+from scfactor._models.nmf.problem import Problem, gene_scales
+from scfactor._models.nmf.rank import CRITERIA, choose_rank
+from scfactor._models.nmf.regularizers import RelatedPairs
+from scfactor._models.rank import RankChoice
+
+_LARGEST_DEFAULT_RANK = 20
+_RANK_DEFAULTS: dict[str, Any] = {"n_restarts": 6, "init": "random", "tol": 1e-4}
+
+
+def fit(selection: Selection, n_comps: int, options: Options, runtime: Runtime) -> tuple[Selection, Output]:
+    """The genes that took part, and the result for them."""
+    check_rank(check_integer("n_comps", n_comps), selection.adata.n_obs, len(selection.genes))
+    selection, problem, settings, design = _prepare(selection, n_comps, options, runtime)
+    result = fit_nmf(problem, n_comps, settings)
+    _warn_about(result, settings)
+    alpha = float(selection.adata.n_obs if options.alpha is None else options.alpha)
+    mean_usage = alpha / problem.n_cells
+    programs, usages = result.genes.programs / mean_usage, result.usages
+    usages *= mean_usage
+    by_gene = {"scale": problem.scales} if options.scale else {}
+    if problem.n_batches > 1:
+        by_gene["baselines"] = result.genes.baselines.T
+    params = {name: getattr(settings, name) for name in ("sparsity", "init", "n_restarts", "max_iter", "tol")} | {
+        "n_comps": n_comps,
+        "regularizer": options.regularizer_name,
+        "penalty": result.penalty,
+        "alpha": alpha,
+        "scale": bool(options.scale),
+        "batch_key": as_names(options.batch_key) or None,
+    }
+    info = _info(result, settings, problem.n_cells, mean_usage) | {"design": design}
+    return selection, Output("nmf", usages, programs.T, params, info, by_gene=by_gene)
+
+
+def select_rank(
+    selection: Selection,
+    method: str,
+    criterion: str | None,
+    ranks: np.ndarray | None,
+    runtime: Runtime,
+    **keywords: Any,
+) -> RankChoice:
+    criterion = check_option("criterion", CRITERIA[0] if criterion is None else criterion, CRITERIA)
+    known = [field.name for field in fields(Options)]
+    for name in keywords.keys() - set(known):
+        raise TypeError(unknown(f"keyword for {method}", name, known))
+    options = Options(**_RANK_DEFAULTS | keywords)
+    check_integer("n_restarts", options.n_restarts, 2)
+    if ranks is None:
+        largest = max(1, min(_LARGEST_DEFAULT_RANK, selection.adata.n_obs // 4, len(selection.genes) // 2))
+        ranks = np.arange(1, largest + 1)
+    _, problem, settings, _ = _prepare(selection, int(ranks[0]), options, runtime)
+    return choose_rank(problem, ranks, criterion, settings)
+
+
+def _prepare(
+    selection: Selection, n_comps: int, options: Options, runtime: Runtime
+) -> tuple[Selection, Problem, Settings, dict[str, Any]]:
+    """Check the keywords, then the data, and leave out the genes that do not vary."""
+    settings = options.settings(selection, n_comps)
+    design, record = read_design(selection.adata, options.batch_key)
+    source = selection.open(runtime)
+    summary = summarize(source, design.batch, design.n_batches)
+    require_finite(selection, summary)
+    require_non_negative(selection, summary, "NMF")
+    varies = ~summary.constant_genes
+    if not varies.any():
+        raise ValueError(
+            f"There is nothing to fit: none of the {len(varies):,} chosen genes of {selection.name} varies."
+        )
+    if not varies.all():
+        selection = selection.narrowed(varies)
+        source, settings = selection.open(runtime), options.settings(selection, n_comps)
+        if summary.gene_nonzero[~varies].any():
+            summary = summarize(source, design.batch, design.n_batches)
+        else:
+            by_gene = [field.name for field in fields(summary) if field.name.startswith(("gene_", "batch_"))]
+            summary = replace(summary, **{name: getattr(summary, name)[..., varies] for name in by_gene})
+    warn_degenerate(int(np.sum(~varies)), int(summary.empty_cells.sum()), count_absent(summary))
+    scales = gene_scales(summary) if options.scale else np.ones(source.n_cols)
+    return selection, Problem.of(source, summary, design.batch, scales), settings, record
+
+
+def _warn_about(result: NmfFit, settings: Settings) -> None:
+    programs = result.genes.programs
+    zeros, slack = float(np.mean(programs == 0)), 4 * max(SPARSITY_SLACK, 1 / programs.size)
+    if not result.converged:
+        warn_not_converged("nmf_regularized", settings.max_iter)
+    elif settings.sparsity is not None and abs(zeros - settings.sparsity) > slack:
+        cause = "even without a penalty" if result.penalty == 0 else "at the nearest penalty that was found"
+        warn(f"sparsity={settings.sparsity} is out of reach: {zeros:.1%} of the loadings are zero {cause}.")
+
+
+def _info(result: NmfFit, settings: Settings, n_cells: int, mean_usage: float) -> dict[str, Any]:
+    programs, regularizer = result.genes.programs, settings.regularizer
+    squares, position = np.sum(programs**2, axis=1), np.argsort(result.order)
+    # The penalty is defined at a mean usage of 1. λ gives the same term for the programs as they are stored.
+    defined, stored = (regularizer.value(programs[position] / factor) for factor in (1.0, mean_usage))
+    return {
+        "converged": result.converged,
+        "n_iter": result.n_iter,
+        "objective": result.trace,
+        "variance_ratio": result.variance_ratio,
+        "effective_rank": int(np.sum(squares > 0)),
+        "relative_error": result.relative_error,
+        "kkt_residual": result.kkt_residual,
+        "sparsity": float(np.mean(programs == 0)),
+        "lambda": result.penalty * n_cells * (defined / stored if stored > 0 else 1.0),
+        "stability": result.stability,
+        "pairs": position[regularizer.pairs] if isinstance(regularizer, RelatedPairs) else None,
+        "n_sampled": result.n_sampled,
+        "mean_usage": mean_usage,
+        "thresholds": mean_usage * np.divide(result.prices, squares, out=np.zeros(len(squares)), where=squares > 0),
+    }

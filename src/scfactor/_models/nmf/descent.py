@@ -1,0 +1,76 @@
+"""Block coordinate descent with extrapolation, in which no accepted step raises the objective."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from scfactor._models.nmf.objective import Objective
+from scfactor._models.nmf.problem import Genes
+from scfactor._models.nmf.usages import State, UsageStep
+
+# Where the fit is nearly exact, `tol` is relative to this share of ‖X‖² instead.
+_LEAST_OBJECTIVE = 1e-4
+_SHORTER_STEPS = (0.25, 0.03)
+
+
+@dataclass(frozen=True)
+class Descent:
+    objective: Objective
+    state: State
+    trace: list[float]
+    """The objective after each iteration, since the penalty last changed."""
+    n_iter: int
+    converged: bool
+
+
+def descend(objective: Objective, state: State, step: UsageStep, *, max_iter: int, tol: float, window: int) -> Descent:
+    """Iterate until the last `window` iterations, and the next step for the genes, each gain less than `tol`.
+
+    `state` counts as the first iteration. Every iteration ends with the usages, so that those of the
+    result belong to its programs.
+    """
+    trace = [objective.value(state.genes, state.moments)]
+    earlier, streak = state.genes, 0
+    for n_iter in range(1, max_iter + 1):
+        objective.problem.source.runtime.progress.step()
+        revived, retuned = step.revived(state), objective.retuned(state.genes, state.moments)
+        undisturbed = revived is state and retuned is objective
+        if n_iter < max_iter:
+            if retuned is not objective:
+                objective, trace = retuned, [retuned.value(state.genes, state.moments)]
+            state = revived
+        proposal = objective.improved(state.genes, state.moments)
+        gain = trace[-1] - objective.value(proposal, state.moments)
+        enough = tol * max(trace[-1], _LEAST_OBJECTIVE * objective.problem.total_squares)
+        if undisturbed and len(trace) > window and max(gain, trace[-1 - window] - trace[-1]) <= enough:
+            return Descent(objective, state, trace, n_iter, True)
+        if n_iter == max_iter:
+            break
+        for momentum, genes in _trials(state.genes, proposal, earlier, streak / (streak + 3)):
+            trial = step(genes, state, momentum)
+            value = objective.value(trial.genes, trial.moments)
+            if value <= trace[-1]:
+                break
+            streak = 0
+        else:
+            settled = undisturbed and gain <= max(enough, 1e-13 * objective.problem.total_squares)
+            return Descent(objective, step.restored(state), trace, n_iter, settled)
+        state, earlier, streak = trial, proposal, streak + 1
+        trace.append(value)
+    return Descent(objective, state, trace, max_iter, False)
+
+
+def _trials(current: Genes, proposal: Genes, earlier: Genes, momentum: float) -> Iterator[tuple[float, Genes]]:
+    """Ever more cautious points: beyond the proposal, the proposal, and short of it."""
+    if momentum > 0:
+        yield momentum, _along(earlier, proposal, 1 + momentum)
+    yield 0.0, proposal
+    for length in _SHORTER_STEPS:
+        yield 0.0, _along(current, proposal, length)
+
+
+def _along(start: Genes, end: Genes, length: float) -> Genes:
+    return Genes(*(np.maximum(a + length * (b - a), 0) for a, b in zip(start, end, strict=True)))

@@ -1,0 +1,147 @@
+"""A whole fit: starts and restarts in memory, the finish on all cells, and the result in order of strength."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scfactor._engine.resources import require_memory
+from scfactor._models.nmf.consensus import consensus_programs, stabilities
+from scfactor._models.nmf.descent import Descent, descend
+from scfactor._models.nmf.objective import Objective
+from scfactor._models.nmf.problem import Genes, Problem
+from scfactor._models.nmf.regularizers import Regularizer
+from scfactor._models.nmf.starts import Start, start
+from scfactor._models.nmf.usages import ByCell, ByColumn
+
+_SAMPLE_CELLS = 16_384
+_SAMPLE_ENTRIES = 6_000_000
+_LEAST_CELLS_PER_PROGRAM = 100
+# Iterations in memory are cheap, and a longer look carries them over plateaus.
+_WINDOW_IN_MEMORY = 10
+
+
+@dataclass(frozen=True)
+class Settings:
+    regularizer: Regularizer
+    penalty: float
+    sparsity: float | None
+    init: str
+    n_restarts: int
+    max_iter: int
+    tol: float
+    seed: int
+
+
+@dataclass(frozen=True)
+class NmfFit:
+    """Strongest first, with usages that average 1 over the cells that are not empty."""
+
+    genes: Genes
+    usages: np.ndarray
+    prices: np.ndarray
+    order: np.ndarray
+    """The position that each program had during the fit."""
+    variance_ratio: np.ndarray
+    stability: np.ndarray | None
+    penalty: float
+    relative_error: float
+    kkt_residual: float
+    trace: np.ndarray
+    n_iter: int
+    n_sampled: int
+    converged: bool
+
+
+def sample_size(problem: Problem, n_programs: int) -> int:
+    """As many cells as pin the programs down and are cheap to hold; all, if that is most of them."""
+    affordable = min(_SAMPLE_CELLS, _SAMPLE_ENTRIES * problem.n_cells // problem.n_nonzero)
+    size = max(affordable, _LEAST_CELLS_PER_PROGRAM * n_programs, 2048)
+    return problem.n_cells if problem.n_cells <= 1.25 * size else size
+
+
+def fit_nmf(problem: Problem, n_programs: int, settings: Settings) -> NmfFit:
+    n_rows, n_genes = problem.source.n_rows, problem.source.n_cols
+    by_gene = 8.0 * n_genes * (n_programs * (12 + 4 * settings.n_restarts) + 10 * problem.n_batches)
+    require_memory(10.0 * n_rows * n_programs + by_gene, "The fit", "Lower n_comps, or choose fewer genes.")
+    sample, cells = problem.sample(sample_size(problem, n_programs), settings.seed)
+    descent, runs = _fit_sample(sample, n_programs, settings)
+
+    objective = replace(descent.objective, problem=problem)
+    step = ByCell(problem, sample, cells, n_programs, priced=objective.penalty > 0 or objective.sparsity is not None)
+    progress = problem.source.runtime.progress
+    progress.plan("scoring all cells", cells=n_rows)
+    state = step(descent.state.genes, descent.state, 0.0)
+    usage_residual = 0.0
+    if len(cells) < problem.n_cells:
+        progress.plan("refining on all cells", cells=min(settings.max_iter, 10) * n_rows)
+        descent = descend(objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=1)
+    elif (value := objective.value(state.genes, state.moments)) <= descent.trace[-1] + 1e-13 * problem.total_squares:
+        # This only completes the last step for the usages, so that a projection gives the same.
+        descent = replace(descent, state=state, trace=[*descent.trace[:-1], min(value, descent.trace[-1])])
+    else:
+        # Programs that a penalty has made all but equal leave their prices undetermined.
+        swept = descent.state
+        further = ByColumn(sample, settings.seed)(swept.genes, swept, 0.0).usages
+        usage_residual = float(np.abs(further - swept.usages).max() / swept.usages.max())
+        state.usages[cells] = swept.usages
+        descent = replace(descent, state=replace(swept, usages=state.usages))
+    return _result(problem, descent, runs, usage_residual, len(cells))
+
+
+def fit_in_memory(objective: Objective, initial: Start, settings: Settings) -> Descent:
+    """The paper's descent, on a problem that `Problem.sample` gave."""
+    genes, usages = initial
+    step = ByColumn(objective.problem, settings.seed)
+    state = step.swept(genes, usages, np.zeros(len(usages)))
+    return descend(objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=_WINDOW_IN_MEMORY)
+
+
+def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[Descent, np.ndarray | None]:
+    """One fit, or the fit that starts from the consensus of several, and then also their programs."""
+    objective = Objective(sample, settings.regularizer, settings.penalty, settings.sparsity)
+    progress, n_restarts = sample.source.runtime.progress, settings.n_restarts
+    progress.plan("fitting" if n_restarts == 1 else f"start 1 of {n_restarts}", steps=settings.max_iter)
+    best = fit_in_memory(objective, start(sample, n_programs, settings.init, settings.seed), settings)
+    if n_restarts == 1:
+        return best, None
+    # One penalty for all, so that their objectives compare.
+    fixed, runs = replace(best.objective, sparsity=None), [best.state.genes.programs]
+    for index, seed in enumerate(np.random.default_rng(settings.seed).integers(2**31, size=n_restarts - 1)):
+        progress.plan(f"start {index + 2} of {n_restarts}", steps=settings.max_iter)
+        descent = fit_in_memory(fixed, start(sample, n_programs, "random", int(seed)), settings)
+        runs.append(descent.state.genes.programs)
+        best = min(best, descent, key=lambda item: item.trace[-1])
+    genes = best.state.genes._replace(programs=consensus_programs(np.array(runs), best.state.genes.programs))
+    progress.plan("consensus", steps=settings.max_iter)
+    initial = (genes, best.state.usages.T.copy())
+    return fit_in_memory(replace(fixed, sparsity=settings.sparsity), initial, settings), np.array(runs)
+
+
+def _result(
+    problem: Problem, descent: Descent, runs: np.ndarray | None, usage_residual: float, n_sampled: int
+) -> NmfFit:
+    state = descent.state
+    programs, usages = state.genes.programs, state.usages
+    shares = state.moments.gram.diagonal() * np.sum(programs**2, axis=1) / problem.total_squares
+    order = np.argsort(-shares, kind="stable")
+    for first in range(0, len(usages), 2**16):  # in place: a second copy would double the memory of a large fit
+        usages[first : first + 2**16] = usages[first : first + 2**16, order]
+    # Any usages are optimal for a zero program; even ones keep the column's sum.
+    usages[:, ~programs[order].any(axis=1)] = problem.filled[:, None]
+    return NmfFit(
+        genes=state.genes._replace(programs=programs[order]),
+        usages=usages,
+        prices=state.prices[order],
+        order=order,
+        variance_ratio=shares[order],
+        stability=None if runs is None else stabilities(runs, programs[order]).mean(axis=0),
+        penalty=descent.objective.penalty,
+        relative_error=problem.error(state.genes, state.moments) / problem.total_squares,
+        kkt_residual=max(descent.objective.kkt_residual(state.genes, state.moments), usage_residual),
+        trace=np.array(descent.trace),
+        n_iter=descent.n_iter,
+        n_sampled=n_sampled,
+        converged=descent.converged,
+    )

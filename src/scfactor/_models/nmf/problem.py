@@ -1,0 +1,155 @@
+"""The data of a fit, X ≈ H Wᵀ + baselines[batch], and the two products through which it is seen."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from scfactor._engine import Block, BlockSource, GroupSums, LocalSource, Partial, Rows, Sums
+from scfactor._engine.hashing import uniform
+from scfactor._engine.products import as_panels, times, transposed_times
+from scfactor._engine.summary import Summary, summarize
+
+BASELINE_RIDGE = 5.0
+"""A baseline is shrunk as if by this many more cells that need none, so a tiny batch keeps its usages."""
+
+
+class Genes(NamedTuple):
+    """The unknowns that have one value per gene."""
+
+    programs: np.ndarray
+    """Programs × genes: Wᵀ."""
+    baselines: np.ndarray
+    """Batches × genes; zero where there is one batch."""
+
+
+class Moments(NamedTuple):
+    """All that the objective and the step for the genes need of the usages H."""
+
+    gram: np.ndarray
+    """HᵀH."""
+    cross: np.ndarray
+    """HᵀX."""
+    batch_totals: np.ndarray
+    """Batches × programs: the sums of H."""
+
+    def scaled(self, factors: np.ndarray) -> Moments:
+        return Moments(
+            self.gram * factors * factors[:, None], self.cross * factors[:, None], self.batch_totals * factors
+        )
+
+
+def gene_scales(summary: Summary) -> np.ndarray:
+    """Sample standard deviations, and 1 for a constant gene."""
+    n = summary.n_cells
+    variances = (summary.gene_squares - summary.gene_sums**2 / n) / max(n - 1, 1)
+    return np.sqrt(np.where(summary.constant_genes | (variances <= 0), 1.0, variances))
+
+
+def stratified_sample(cells: np.ndarray, batch: np.ndarray, size: int, seed: int) -> np.ndarray:
+    """`size` of `cells` at random, ascending, with every batch in proportion."""
+    if size >= len(cells):
+        return cells
+    shuffled = cells[np.argsort(batch[cells] + uniform(cells, seed), kind="stable")]
+    return np.sort(shuffled[(2 * np.arange(size) + 1) * len(cells) // (2 * size)])
+
+
+@dataclass(frozen=True)
+class Problem:
+    """X is the source with each gene divided by its scale. Empty cells take no part, and usages average 1."""
+
+    source: BlockSource
+    batch: np.ndarray
+    scales: np.ndarray
+    filled: np.ndarray
+    """Marks the cells that are not empty."""
+    batch_sums: np.ndarray
+    total_squares: float
+    n_nonzero: int
+
+    @classmethod
+    def of(cls, source: BlockSource, summary: Summary, batch: np.ndarray, scales: np.ndarray) -> Problem:
+        squares = float(np.sum(summary.gene_squares / scales**2))
+        return cls(source, batch, scales, ~summary.empty_cells, summary.batch_sums / scales, squares, summary.n_nonzero)
+
+    @property
+    def n_batches(self) -> int:
+        return len(self.batch_sums)
+
+    @cached_property
+    def batch_sizes(self) -> np.ndarray:
+        return np.bincount(self.batch[self.filled], minlength=self.n_batches)
+
+    @cached_property
+    def n_cells(self) -> int:
+        return int(self.filled.sum())
+
+    def sample(self, size: int, seed: int, among: np.ndarray | None = None) -> tuple[Problem, np.ndarray]:
+        """One pass: the same problem on at most `size` cells that are held in memory, and their positions."""
+        cells = stratified_sample(np.flatnonzero(self.filled if among is None else among), self.batch, size, seed)
+        self.source.runtime.progress.plan("sampling", cells=self.source.n_rows)
+        source = LocalSource.of(self.source.gather(cells), self.source.runtime)
+        batch = self.batch[cells]
+        return Problem.of(source, summarize(source, batch, self.n_batches), batch, self.scales), cells
+
+    def panels(self, programs: np.ndarray) -> np.ndarray:
+        """W in the form that multiplies the unscaled blocks."""
+        return as_panels((programs / self.scales).T)
+
+    def targets(self, genes: Genes, order: Literal["C", "F"] = "C") -> np.ndarray:
+        """One pass: programs × cells, the products of the programs with the cells less their baselines."""
+        result = np.empty((len(genes.programs), self.source.n_rows), order=order)
+        shared = (self.panels(genes.programs), genes.baselines @ genes.programs.T)
+        self.source.map_reduce(_targets_of_block, shared, {"batch": self.batch}, {"targets": result.T})
+        return result
+
+    def moments(self, usages: np.ndarray) -> Moments:
+        """One pass, for usages that are cells × programs."""
+        rows = {"batch": self.batch, "usages": usages}
+        return self.moments_from(self.source.map_reduce(_moments_of_block, self.n_batches, rows))
+
+    def moments_from(self, sums: Sums) -> Moments:
+        """From the total of `moment_sums`."""
+        return Moments(sums["gram"], np.divide(sums["cross"].T, self.scales, order="C"), sums["batch_totals"])
+
+    def error(self, genes: Genes, moments: Moments) -> float:
+        """The squared error, without forming the residual."""
+        programs, baselines = genes
+        error = self.total_squares + np.vdot(programs, moments.gram @ programs - 2 * moments.cross)
+        if self.n_batches > 1:
+            unexplained = self.batch_sums - moments.batch_totals @ programs
+            error += np.vdot(baselines, self.batch_sizes[:, None] * baselines - 2 * unexplained)
+        return max(float(error), 0.0)
+
+
+def best_baselines(unexplained: np.ndarray, batch_sizes: np.ndarray) -> np.ndarray:
+    """From each batch's sum of what the programs leave."""
+    return np.maximum(unexplained, 0) / (batch_sizes[:, None] + BASELINE_RIDGE)
+
+
+def block_targets(block: Block, batch: np.ndarray, panels: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Each cell's products with the programs, less its batch's row of `offsets`."""
+    products = times(block, panels, offsets.shape[1])
+    return products - offsets[batch] if offsets.any() else products
+
+
+def moment_sums(block: Block, batch: np.ndarray, n_batches: int, usages: np.ndarray) -> Sums:
+    totals: np.ndarray | GroupSums
+    if n_batches == 1:
+        totals = usages.sum(axis=0, keepdims=True)
+    else:
+        order = np.argsort(batch, kind="stable")
+        firsts = np.flatnonzero(np.diff(batch[order], prepend=-1))
+        totals = GroupSums(batch[order[firsts]], np.add.reduceat(usages[order], firsts), n_batches)
+    return {"gram": usages.T @ usages, "cross": transposed_times(block, usages), "batch_totals": totals}
+
+
+def _targets_of_block(block: Block, rows: Rows, shared: tuple[np.ndarray, np.ndarray]) -> Partial:
+    return Partial(rows={"targets": block_targets(block, rows["batch"], *shared)})
+
+
+def _moments_of_block(block: Block, rows: Rows, n_batches: int) -> Partial:
+    return Partial(moment_sums(block, rows["batch"], n_batches, rows["usages"]))

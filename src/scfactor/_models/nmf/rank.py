@@ -1,0 +1,52 @@
+"""Stability and error by rank, from fits to random halves of a sample."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from scfactor._models.nmf.consensus import consensus_programs, stabilities
+from scfactor._models.nmf.fit import Settings, fit_in_memory, sample_size
+from scfactor._models.nmf.objective import Objective
+from scfactor._models.nmf.problem import Problem
+from scfactor._models.nmf.starts import start
+from scfactor._models.rank import RankChoice
+
+CRITERIA = ("stability", "error")
+STABLE = 0.6
+"""The silhouette from which a program counts as found again."""
+
+_MOST_CELLS = 8192
+
+
+def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: Settings) -> RankChoice:
+    """Each restart sees another half of the cells, since on the same cells even a program of noise comes back."""
+    n_restarts, progress = settings.n_restarts, problem.source.runtime.progress
+    size = min(sample_size(problem, int(ranks[-1])), max(_MOST_CELLS, 200 * int(ranks[-1])))
+    sample = problem.sample(size, settings.seed)[0]
+    runs: list[list[np.ndarray]] = [[] for _ in ranks]
+    errors = np.empty((len(ranks), n_restarts))
+    for restart, seed in enumerate(np.random.default_rng(settings.seed).integers(2**31, size=n_restarts).tolist()):
+        half = sample.sample(-(-sample.n_cells // 2), seed)[0]
+        objective = Objective(half, settings.regularizer, settings.penalty, settings.sparsity)
+        for index, rank in enumerate(ranks):
+            progress.plan(f"start {restart + 1} of {n_restarts}, rank {rank}", steps=settings.max_iter)
+            state = fit_in_memory(objective, start(half, rank, settings.init, seed), replace(settings, seed=seed)).state
+            runs[index].append(state.genes.programs)
+            errors[index, restart] = half.error(state.genes, state.moments) / half.total_squares
+    silhouettes = [stabilities(own, consensus_programs(own, own[0])) for own in map(np.array, runs)]
+    by_restart = np.array([own.mean(axis=1) for own in silhouettes])
+    table = {"rank": ranks, "least_stability": np.array([own.mean(axis=0).min() for own in silhouettes])}
+    for name, values in (("stability", by_restart), ("error", errors)):
+        table |= {name: values.mean(axis=1), f"{name}_se": values.std(axis=1, ddof=1) / np.sqrt(n_restarts)}
+    chosen = _last_stable(table["least_stability"]) if criterion == "stability" else _elbow(ranks, table["error"])
+    return RankChoice(int(ranks[chosen]), criterion, table, {"n_restarts": n_restarts, "n_sampled": sample.n_cells})
+
+
+def _last_stable(least: np.ndarray) -> int:
+    stable = np.flatnonzero(least >= STABLE)
+    return int(stable[-1] if len(stable) else np.argmax(least))
+
+
+def _elbow(ranks: np.ndarray, errors: np.ndarray) -> int:
+    """The point furthest below the straight line between the ends of the curve."""
+    return int(np.argmax(np.interp(ranks, ranks[[0, -1]], errors[[0, -1]]) - errors))

@@ -1,0 +1,53 @@
+"""Start values, for a problem in memory: the genes' unknowns, and usages (programs × cells) that average 1."""
+
+import numpy as np
+
+from scfactor._models.nmf.problem import Genes, Problem
+
+INITS = ("nndsvd", "random")
+Start = tuple[Genes, np.ndarray]
+
+_OVERSAMPLING = 10
+_POWER_STEPS = 5
+
+
+def start(problem: Problem, n_programs: int, init: str, seed: int) -> Start:
+    random, baselines = np.random.default_rng(seed), _start_baselines(problem)
+    draw = _nndsvd if init == "nndsvd" else _random
+    programs, usages = draw(problem, baselines, n_programs, random)
+    means = usages.mean(axis=1, keepdims=True)
+    usages = np.divide(usages, means, out=np.ones(usages.shape), where=means > 0)
+    return Genes(programs * means, baselines), usages
+
+
+def _start_baselines(problem: Problem) -> np.ndarray:
+    """What a batch's mean has above the lowest, so that no program begins as a batch."""
+    sizes = problem.batch_sizes
+    means = problem.batch_sums / np.maximum(sizes, 1)[:, None]
+    return np.maximum(means - means[sizes >= sizes.mean() / 2].min(axis=0), 0)
+
+
+def _random(
+    problem: Problem, baselines: np.ndarray, n_programs: int, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    left = (problem.batch_sums.sum(axis=0) - problem.batch_sizes @ baselines) / problem.n_cells
+    programs = random.exponential(size=(n_programs, len(left))) * np.maximum(left, 0) / n_programs
+    return programs, random.exponential(size=(n_programs, problem.n_cells))
+
+
+def _nndsvd(
+    problem: Problem, baselines: np.ndarray, n_programs: int, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Boutsidis and Gallopoulos's start: of each singular pair, the heavier of its two non-negative parts."""
+    n_genes = problem.source.n_cols
+    right = random.normal(size=(min(n_programs + _OVERSAMPLING, n_genes, problem.n_cells), n_genes))
+    for _ in range(_POWER_STEPS):
+        left = np.linalg.qr(problem.targets(Genes(right, baselines)).T)[0]
+        moments = problem.moments(left)
+        rotation, values, right = np.linalg.svd(moments.cross - moments.batch_totals.T @ baselines, full_matrices=False)
+    programs, usages = np.zeros((n_programs, n_genes)), np.zeros((n_programs, problem.n_cells))
+    for index, (u, value, v) in enumerate(zip((left @ rotation[:, :n_programs]).T, values, right, strict=False)):
+        parts = [(np.maximum(sign * u, 0), np.maximum(sign * v, 0)) for sign in (1, -1)]
+        usages[index], program = max(parts, key=lambda part: np.linalg.norm(part[0]) * np.linalg.norm(part[1]))
+        programs[index] = value * program
+    return programs, usages

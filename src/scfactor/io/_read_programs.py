@@ -1,0 +1,82 @@
+import csv
+import re
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from scfactor._messages import check_option, listing, warn
+from scfactor.io._table import Table, parse_table
+from scfactor.io._text import read_text
+
+_MOST_PROGRAMS = 500
+_DATE = re.compile(
+    r"\d{1,2}[-. ]+(Mar|Mrz|Mär|Sep|Sept|Oct|Okt|Dec|Dez|Feb|Apr|Nov)\.?|(Mar|Sep|Oct|Dec)-\d\d"
+    r"|\d{4}-\d\d-\d\d( 00:00:00)?|\d{1,2}[/.]\d{1,2}[/.]\d{4}"
+)
+
+
+def read_programs(
+    path: str | PathLike[str], *, genes: str | None = None, encoding: str | None = None, decimal: str | None = None
+) -> pd.DataFrame:
+    """Read a table of gene programs from TSV or CSV text, which may be gzipped.
+
+    The first column and the header hold the names, which stay text. The separator, byte-order marks,
+    decimal commas, blank rows, titles and stray spaces are recognised from the content.
+
+    Parameters
+    ----------
+    path
+        The file, such as cNMF's `spectra` files or a starCAT reference.
+    genes
+        Whether the genes are the file's `"rows"` or its `"columns"`. By default a first field such as `gene`
+        or `program` decides, and otherwise the genes are the longer side, or the columns of a square table.
+    encoding
+        The code page of a file that is not Unicode, such as `"cp1252"`.
+    decimal
+        `"."` or `","`, for a file in which no value shows which is meant.
+
+    Returns
+    -------
+    Programs × genes. Empty and `NA` values become NaN, with a warning.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, scfactor as sf
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "programs.csv")
+    ...     _ = path.write_text("gene;T;B\\nCD3E;2,5;0\\nNA;1;1\\nMS4A1;0;3\\n")
+    ...     sf.io.read_programs(path)
+       CD3E   NA  MS4A1
+    T   2.5  1.0    0.0
+    B   0.0  1.0    3.0
+    """
+    for name, value, options in (("genes", genes, ("rows", "columns")), ("decimal", decimal, ".,")):
+        if value is not None:
+            check_option(name, value, options)
+    path = Path(path).expanduser()
+    try:
+        table = parse_table(read_text(path, encoding), decimal)
+    except csv.Error as error:
+        raise ValueError(f"Cannot read programs from {path}. A quotation mark is never closed ({error}).") from error
+    except ValueError as error:
+        raise ValueError(f"Cannot read programs from {path}. {error}") from error
+    programs = pd.DataFrame(table.values, table.row_names, table.column_names)
+    if genes == "rows" or (genes is None and _rows_are_genes(table)):
+        programs = programs.T
+    if len(gaps := np.argwhere(np.isnan(programs.to_numpy()))):
+        program, gene = programs.index[gaps[0, 0]], programs.columns[gaps[0, 1]]
+        warn(f"{path.name} has {len(gaps):,} missing values, the first for gene {gene!r} of program {program!r}.")
+    if dates := [name for name in programs.columns if _DATE.fullmatch(name)]:
+        warn(f"A spreadsheet seems to have turned gene names in {path.name} into dates: {listing(dates, 4)}.")
+    return programs
+
+
+def _rows_are_genes(table: Table) -> bool:
+    n_rows, n_columns = table.values.shape
+    labelled = table.rows_are_genes
+    # A label that implies a host of programs describes the header rather than the column below it.
+    if labelled is None or (n_columns if labelled else n_rows) > _MOST_PROGRAMS:
+        return n_rows > n_columns
+    return labelled

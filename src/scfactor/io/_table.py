@@ -1,0 +1,160 @@
+"""Finding the table in a text: its separator, its header, and its rows."""
+
+import csv
+import io
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from scfactor.io._numbers import is_missing, is_number, parse_numbers
+from scfactor.io._text import as_name
+
+# In order of preference: with any of the first two, commas may be decimal marks.
+_SEPARATORS = "\t;,| "
+_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060]")
+_GENE_LABEL = re.compile(r"(genes?|symbols?|features?)([ _.]?(names?|symbols?|ids?))?", re.IGNORECASE)
+_PROGRAM_LABEL = re.compile(r"(programs?|geps?|factors?|components?|topics?)([ _.]?(names?|ids?))?", re.IGNORECASE)
+
+
+class _Row(NamedTuple):
+    line: int
+    fields: list[str]
+
+    @property
+    def width(self) -> int:
+        """Without the empty fields at the end."""
+        return next((at + 1 for at in reversed(range(len(self.fields))) if self.fields[at]), 0)
+
+    @property
+    def has_numbers(self) -> bool:
+        return any(map(is_number, self.fields[1:]))
+
+
+@dataclass(frozen=True)
+class Table:
+    corner: str
+    row_names: list[str]
+    column_names: list[str]
+    values: np.ndarray
+
+    @property
+    def rows_are_genes(self) -> bool | None:
+        """What the label above the row names says, if anything."""
+        return True if _GENE_LABEL.fullmatch(self.corner) else False if _PROGRAM_LABEL.fullmatch(self.corner) else None
+
+
+def parse_table(text: str, decimal: str | None) -> Table:
+    text = _INVISIBLE.sub("", text)
+    separator = _separator(text)
+    header, *body = _from_header(_without_empty_columns(_rows(text, separator)))
+    width = header.width
+    for row in body:
+        if row.width > width or len(row.fields) < width:
+            raise ValueError(
+                f"Line {row.line} ({row.fields[0][:40]!r}) has {row.width} fields, but the header on line "
+                f"{header.line} has {width}. Remove notes, and quote fields that hold {separator!r}."
+            )
+        if row.fields[:width] == header.fields[:width]:
+            raise ValueError(f"Line {row.line} repeats the header. Keep one table in a file.")
+        if not row.fields[0]:
+            raise ValueError(f"Line {row.line} has values but no name in its first field.")
+    if "" in header.fields[1:width]:
+        raise ValueError(f"Column {header.fields.index('', 1) + 1} has no name in the header on line {header.line}.")
+    names = [as_name(field) for field in header.fields[1:width]]
+
+    def place(at: int) -> str:
+        return f"Line {body[at // len(names)].line}, column {names[at % len(names)]!r}"
+
+    values = parse_numbers([field for row in body for field in row.fields[1:width]], decimal, separator, place)
+    return Table(header.fields[0], [as_name(row.fields[0]) for row in body], names, values.reshape(len(body), -1))
+
+
+def _rows(text: str, separator: str) -> list[_Row]:
+    """Trimmed fields, without blank rows and comments."""
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    rows = (_Row(reader.line_num, [field.strip() for field in fields]) for fields in reader)
+    return [row for row in rows if any(row.fields) and not (row.fields[0].startswith("#") and row.width == 1)]
+
+
+def _separator(text: str) -> str:
+    """The one that gives the most lines a number after their first field."""
+    lines = [line for line in text.split("\n") if line.strip()]
+    if not lines:
+        raise ValueError("The file is empty.")
+    counts = {}
+    for separator in _SEPARATORS:
+        parts = ([field.strip().strip('"') for field in line.split(separator, 50)[:50]] for line in lines[-50:])
+        counts[separator] = sum(_Row(0, fields).has_numbers for fields in parts)
+    # Spaces and commas also occur within fields, so a separator that is preferred need not win outright.
+    best = max(counts.values())
+    if best == 0:
+        raise ValueError("No line has a name followed by numbers, separated by tabs, commas or semicolons.")
+    return next(separator for separator, count in counts.items() if count > best / 2)
+
+
+def _without_empty_columns(rows: list[_Row]) -> list[_Row]:
+    used = {at for row in rows for at, field in enumerate(row.fields) if field}
+    return [_Row(line, [field for at, field in enumerate(fields) if at in used]) for line, fields in rows]
+
+
+def _from_header(rows: list[_Row]) -> list[_Row]:
+    """The header and all that follows it. Titles are narrower than the table, or stand above another header."""
+    widths = Counter(row.width for row in rows if row.has_numbers)
+    width = max(widths, key=lambda item: (widths[item], item), default=2)
+    while len(rows) > 1 and (_is_title(rows[0], rows[1], width) or _is_header(rows[1], width)):
+        rows = rows[1:]
+    if len(rows) < 2:
+        raise ValueError("The table needs a header and at least one row of numbers.")
+    header, *body = rows
+    if header.fields[0] and header.width == width - 1 == len(header.fields):
+        header = _Row(header.line, ["", *header.fields])  # R leaves out the corner
+    header, *body = _without_empty_columns([header, *body])
+    if _is_numbered(body):
+        header, *body = (_Row(line, fields[1:]) for line, fields in (header, *body))
+    if _is_data(header):
+        raise ValueError(
+            f"Line {header.line} holds numbers where the header should be. Add a first line that names the columns; "
+            "if the names are numbers, leave its first field empty."
+        )
+    return [header, *body]
+
+
+def _is_title(row: _Row, following: _Row, width: int) -> bool:
+    if row.width == 1:
+        return width > 2 or not _is_data(following)
+    return row.width < width - 1 and not _is_data(following)
+
+
+def _is_header(row: _Row, width: int) -> bool:
+    """Beyond doubt, so that a faulty first row of values is not taken for one."""
+    names = row.fields[1 : row.width]
+    if row.width < max(width, 2):
+        return False
+    if all(name.isdecimal() for name in names):
+        return not row.fields[0] and len(set(names)) == len(names)
+    all_text = not any(is_number(name) or is_missing(name) for name in names)
+    return all_text and (not row.fields[0] or _is_label(row.fields[0]) or len(set(names)) == len(names) > 1)
+
+
+def _is_label(field: str) -> bool:
+    return bool(_GENE_LABEL.fullmatch(field) or _PROGRAM_LABEL.fullmatch(field))
+
+
+def _is_data(row: _Row) -> bool:
+    """cNMF names its programs 1, 2, ..., and genes may go by number, so a header can be numeric too."""
+    corner, *names = row.fields[: row.width]
+    if not corner or _is_label(corner) or not row.has_numbers:
+        return False
+    counts = len(names) > 1 and any(names == [str(first + at) for at in range(len(names))] for first in (0, 1))
+    return not counts and sum(map(is_number, names)) > len(names) / 2
+
+
+def _is_numbered(body: list[_Row]) -> bool:
+    """Whether row numbers, as pandas and R write them, stand before the names."""
+    numbers = [row.fields[0] for row in body]
+    counted = any(numbers == [str(first + at) for at in range(len(body))] for first in (0, 1))
+    seconds = [row.fields[1] if len(row.fields) > 2 else "0" for row in body]
+    return counted and not any(map(is_number, seconds)) and not all(map(is_missing, seconds))

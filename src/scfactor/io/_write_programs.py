@@ -1,0 +1,89 @@
+import csv
+import gzip
+import io
+import uuid
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from scfactor._adata.programs import load_programs, table_of, table_values
+from scfactor._docs import shared_docs
+from scfactor._messages import check_option
+from scfactor.io._text import as_text
+
+_SEPARATORS = {".tsv": "\t", ".txt": "\t", ".tab": "\t", ".csv": ","}
+
+
+@shared_docs
+def write_programs(
+    programs: pd.DataFrame | AnnData,
+    path: str | PathLike[str],
+    *,
+    key: str | None = None,
+    genes: str = "columns",
+    gene_symbols: str | None = None,
+) -> None:
+    """Write gene programs as UTF-8 text that starCAT and :func:`~scfactor.io.read_programs` read.
+
+    Values keep all their digits. A name that a spreadsheet would take for a formula gets a leading
+    apostrophe, which `read_programs` removes. An existing file is replaced only by a complete one.
+
+    Parameters
+    ----------
+    programs
+        A programs × genes DataFrame, or an object with an NMF fit, of which the fitted genes are written.
+    path
+        Ends in `.tsv`, `.txt` or `.tab` for tabs, or `.csv` for commas, and may add `.gz`.
+    {key}
+    genes
+        Whether the genes become the file's `"columns"`, as in cNMF and starCAT, or its `"rows"`.
+    {gene_symbols}
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, pandas as pd, scfactor as sf
+    >>> programs = pd.DataFrame([[2.5, 0.0]], index=["T"], columns=["CD3E", "MS4A1"])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sf.io.write_programs(programs, f"{folder}/programs.csv")
+    ...     pathlib.Path(folder, "programs.csv").read_text().split()
+    ['program,CD3E,MS4A1', 'T,2.5,0.0']
+    """
+    check_option("genes", genes, ("rows", "columns"))
+    path = Path(path).expanduser()
+    name = path.name.lower()
+    separator = _SEPARATORS[check_option("file ending", Path(name.removesuffix(".gz")).suffix, _SEPARATORS)]
+    if isinstance(programs, AnnData):
+        programs = table_of(load_programs(programs, key), gene_symbols)
+    elif key is not None or gene_symbols is not None:
+        raise ValueError("`key` and `gene_symbols` refer to a fit, so `programs` must be an AnnData object.")
+    values = table_values(programs)
+    rows, columns = ([as_text(str(label)) for label in axis] for axis in programs.axes)
+    if not all(label.strip() for label in (*rows, *columns)):
+        raise ValueError("Every program and gene needs a name, but one is blank.")
+    if genes == "rows":
+        rows, columns, values = columns, rows, values.T
+    text = io.StringIO()
+    # A spreadsheet may split on another separator than ours, so names that hold any are quoted.
+    plain = not any(mark in label for label in (*rows, *columns) for mark in ",;\t\r")
+    quoting: Any = csv.QUOTE_MINIMAL if plain else csv.QUOTE_NONNUMERIC
+    writer = csv.writer(text, delimiter=separator, lineterminator="\n", quoting=quoting)
+    writer.writerow(["gene" if genes == "rows" else "program", *columns])
+    for label, row in zip(rows, values.tolist(), strict=True):
+        writer.writerow([label, *("" if np.isnan(value) else value for value in row)])
+    content = text.getvalue().encode()
+    _replace(path, gzip.compress(content, mtime=0) if name.endswith(".gz") else content)
+
+
+def _replace(path: Path, content: bytes) -> None:
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist.")
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
