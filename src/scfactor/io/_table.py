@@ -157,4 +157,8 @@ def _is_numbered(body: list[_Row]) -> bool:
     numbers = [row.fields[0] for row in body]
     counted = any(numbers == [str(first + at) for at in range(len(body))] for first in (0, 1))
     seconds = [row.fields[1] if len(row.fields) > 2 else "0" for row in body]
-    return counted and not any(map(is_number, seconds)) and not all(map(is_missing, seconds))
+    return (
+        counted
+        and sum(is_number(field) or is_missing(field) for field in seconds) <= len(seconds) / 2
+        and len(body) > 2
+    )

@@ -26,16 +26,18 @@ class Descent:
     converged: bool
 
 
-def descend(objective: Objective, state: State, step: UsageStep, *, max_iter: int, tol: float, window: int) -> Descent:
+def descend(
+    objective: Objective, state: State, step: UsageStep, *, max_iter: int, tol: float, window: int, tick: float = 0
+) -> Descent:
     """Iterate until the last `window` iterations, and the next step for the genes, each gain less than `tol`.
 
     `state` counts as the first iteration. Every iteration ends with the usages, so that those of the
-    result belong to its programs.
+    result belong to its programs. Each moves the progress bar by `tick`.
     """
     trace = [objective.value(state.genes, state.moments)]
     earlier, streak = state.genes, 0
     for n_iter in range(1, max_iter + 1):
-        objective.problem.source.runtime.progress.step()
+        objective.problem.source.runtime.progress.step(tick)
         revived, retuned = step.revived(state), objective.retuned(state.genes, state.moments)
         undisturbed = revived is state and retuned is objective
         if n_iter < max_iter:

@@ -20,6 +20,8 @@ _SAMPLE_ENTRIES = 6_000_000
 _LEAST_CELLS_PER_PROGRAM = 100
 # Iterations in memory are cheap, and a longer look carries them over plateaus.
 _WINDOW_IN_MEMORY = 10
+# For the progress bar.
+_USUAL_ITERATIONS, _USUAL_PASSES = 150, 8
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def fit_nmf(problem: Problem, n_programs: int, settings: Settings) -> NmfFit:
     state = step(descent.state.genes, descent.state, 0.0)
     usage_residual = 0.0
     if len(cells) < problem.n_cells:
-        progress.plan("refining on all cells", cells=min(settings.max_iter, 10) * n_rows)
+        progress.plan("refining on all cells", cells=min(settings.max_iter, _USUAL_PASSES) * n_rows)
         descent = descend(objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=1)
     elif (value := objective.value(state.genes, state.moments)) <= descent.trace[-1] + 1e-13 * problem.total_squares:
         # This only completes the last step for the usages, so that a projection gives the same.
@@ -90,31 +92,33 @@ def fit_nmf(problem: Problem, n_programs: int, settings: Settings) -> NmfFit:
     return _result(problem, descent, runs, usage_residual, len(cells))
 
 
-def fit_in_memory(objective: Objective, initial: Start, settings: Settings) -> Descent:
+def fit_in_memory(objective: Objective, initial: Start, settings: Settings, tick: float = 0) -> Descent:
     """The paper's descent, on a problem that `Problem.sample` gave."""
     genes, usages = initial
     step = ByColumn(objective.problem, settings.seed)
     state = step.swept(genes, usages, np.zeros(len(usages)))
-    return descend(objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=_WINDOW_IN_MEMORY)
+    return descend(
+        objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=_WINDOW_IN_MEMORY, tick=tick
+    )
 
 
 def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[Descent, np.ndarray | None]:
     """One fit, or the fit that starts from the consensus of several, and then also their programs."""
     objective = Objective(sample, settings.regularizer, settings.penalty, settings.sparsity)
     progress, n_restarts = sample.source.runtime.progress, settings.n_restarts
-    progress.plan("fitting" if n_restarts == 1 else f"start 1 of {n_restarts}", steps=settings.max_iter)
-    best = fit_in_memory(objective, start(sample, n_programs, settings.init, settings.seed), settings)
+    progress.plan("fitting", steps=min(settings.max_iter, _USUAL_ITERATIONS))
+    best = fit_in_memory(objective, start(sample, n_programs, settings.init, settings.seed), settings, tick=1)
     if n_restarts == 1:
         return best, None
     # One penalty for all, so that their objectives compare.
     fixed, runs = replace(best.objective, sparsity=None), [best.state.genes.programs]
-    for index, seed in enumerate(np.random.default_rng(settings.seed).integers(2**31, size=n_restarts - 1)):
-        progress.plan(f"start {index + 2} of {n_restarts}", steps=settings.max_iter)
+    progress.plan("restarts", steps=n_restarts)
+    for seed in np.random.default_rng(settings.seed).integers(2**31, size=n_restarts - 1):
         descent = fit_in_memory(fixed, start(sample, n_programs, "random", int(seed)), settings)
         runs.append(descent.state.genes.programs)
         best = min(best, descent, key=lambda item: item.trace[-1])
+        progress.step()
     genes = best.state.genes._replace(programs=consensus_programs(np.array(runs), best.state.genes.programs))
-    progress.plan("consensus", steps=settings.max_iter)
     initial = (genes, best.state.usages.T.copy())
     return fit_in_memory(replace(fixed, sparsity=settings.sparsity), initial, settings), np.array(runs)
 

@@ -13,8 +13,8 @@ from scfactor._engine.hashing import uniform
 from scfactor._engine.products import as_panels, times, transposed_times
 from scfactor._engine.summary import Summary, summarize
 
-BASELINE_RIDGE = 5.0
-"""A baseline is shrunk as if by this many more cells that need none, so a tiny batch keeps its usages."""
+BASELINE_RIDGE = 1.0
+"""A baseline is shrunk as if by so many more cells that need none: it is unique, and a lone cell keeps its usages."""
 
 
 class Genes(NamedTuple):

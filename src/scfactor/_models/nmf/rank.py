@@ -12,7 +12,7 @@ from scfactor._models.nmf.starts import start
 from scfactor._models.rank import RankChoice
 
 CRITERIA = ("stability", "error")
-STABLE = 0.6
+STABLE = 0.5
 """The silhouette from which a program counts as found again."""
 
 _MOST_CELLS = 8192
@@ -28,11 +28,12 @@ def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: S
     for restart, seed in enumerate(np.random.default_rng(settings.seed).integers(2**31, size=n_restarts).tolist()):
         half = sample.sample(-(-sample.n_cells // 2), seed)[0]
         objective = Objective(half, settings.regularizer, settings.penalty, settings.sparsity)
+        progress.plan(f"start {restart + 1} of {n_restarts}", steps=ranks.sum())
         for index, rank in enumerate(ranks):
-            progress.plan(f"start {restart + 1} of {n_restarts}, rank {rank}", steps=settings.max_iter)
             state = fit_in_memory(objective, start(half, rank, settings.init, seed), replace(settings, seed=seed)).state
             runs[index].append(state.genes.programs)
             errors[index, restart] = half.error(state.genes, state.moments) / half.total_squares
+            progress.step(rank)
     silhouettes = [stabilities(own, consensus_programs(own, own[0])) for own in map(np.array, runs)]
     by_restart = np.array([own.mean(axis=1) for own in silhouettes])
     table = {"rank": ranks, "least_stability": np.array([own.mean(axis=0).min() for own in silhouettes])}

@@ -21,10 +21,12 @@ def start(problem: Problem, n_programs: int, init: str, seed: int) -> Start:
 
 
 def _start_baselines(problem: Problem) -> np.ndarray:
-    """What a batch's mean has above the lowest, so that no program begins as a batch."""
+    """A batch's mean less half of the lowest mean, so that no program begins as a batch."""
+    if problem.n_batches == 1:
+        return np.zeros_like(problem.batch_sums)
     sizes = problem.batch_sizes
     means = problem.batch_sums / np.maximum(sizes, 1)[:, None]
-    return np.maximum(means - means[sizes >= sizes.mean() / 2].min(axis=0), 0)
+    return np.maximum(means - means[sizes >= sizes.mean() / 2].min(axis=0) / 2, 0)
 
 
 def _random(

@@ -163,16 +163,17 @@ def _prices_for(sample: Problem, genes: Genes, usages: np.ndarray, prices: np.nd
     value, usages = dual(prices, usages)
     for _ in range(30):
         excess = usages.sum(axis=0) - wanted
-        if np.abs(excess).max() <= 1e-7 * len(usages):
+        if np.abs(excess).max() <= 1e-10 * len(usages):
             break
-        parts = runtime.map_ranges(lambda span, at=usages: solver.sensitivity(at[span]), len(usages), _CELLS_PER_TASK)  # type: ignore[misc]
-        curvature = np.sum(parts, axis=0)
+        parts = np.array_split(usages, -(-len(usages) // _CELLS_PER_TASK))
+        curvature = np.sum(list(runtime.map(solver.sensitivity, parts)), axis=0)
         # A program that no cell uses has no curvature, so it is treated as if all did.
         curvature += np.diag(np.where(curvature.diagonal() > 0, 0, len(usages) * solver.inverse_norms**2 + ~alive))
         step = np.linalg.solve(curvature + 1e-12 * np.diag(curvature.diagonal()), excess)
         for length in 0.25 ** np.arange(12):
             new_value, new_usages = dual(prices + length * step, usages)
-            if new_value > value:
+            # Near the root, the dual's rise is lost in rounding.
+            if new_value > value - 1e-14 * abs(value):
                 break
         else:
             break
