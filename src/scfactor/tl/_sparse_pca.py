@@ -49,8 +49,8 @@ def sparse_pca(
     """Principal components with sparse loadings, from log-normalised data (BISPCA, of Kang and Stephens).
 
     It minimises ‖X − ZLᵀ‖² / 2N plus a penalty on L, over uncorrelated scores Z of unit variance. At most one of
-    `penalty`, `sparsity` and `n_nonzero` sets the strength. By default a component keeps the genes whose
-    covariance with it is above 15% of its top gene's, and above the noise.
+    `penalty`, `sparsity` and `n_nonzero` sets the strength. By default the threshold follows the noise: a typical
+    gene needs a correlation of 0.075 with a component, or 2.5 standard errors if that is more.
 
     Parameters
     ----------

@@ -84,7 +84,6 @@ class Data:
 
         def covariance_of(cells: np.ndarray) -> Covariance:
             if cells.any():
-                moments.source.runtime.progress.plan("reading a fold", cells=len(cells))
                 part = moments.of_cells(cells).regress()[0].restricted(self.varying, self.scale)
                 if part.n_free > 0 and part.varying.any():
                     return part

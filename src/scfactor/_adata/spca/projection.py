@@ -9,7 +9,6 @@ from scfactor._adata.store import Output
 from scfactor._adata.stored import StoredFit
 from scfactor._engine import Runtime
 from scfactor._engine.resources import require_memory
-from scfactor._engine.summary import summarize
 from scfactor._models.spca.moments import Regression
 from scfactor._models.spca.scoring import score_cells, weights_for_some_genes
 
@@ -26,11 +25,9 @@ def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys
         fit.by_gene(name)[genes].T if fit.has(name) else np.empty((0, len(genes)))
         for name in ("batch_means", "covariate_effects")
     )
-    source = query.open(runtime)
-    summary = summarize(source)
+    centred = bool(fit.params["zero_center"] or len(means))
+    scores, summary = score_cells(query.open(runtime), weights, design, Regression(means, effects), centred)
     require_finite(query, summary)
     warn_if_counts(query, summary, fit.method)
-    centred = bool(fit.params["zero_center"] or len(means))
-    scores, empty = score_cells(source, weights, design, Regression(means, effects), centred)
-    warn_degenerate(0, int(empty.sum()))
+    warn_degenerate(0, int(summary.empty_cells.sum()))
     return Output(fit.method, scores, None, {"zero_center": centred}, {"batches": batches})

@@ -11,7 +11,7 @@ from scfactor._adata.store import Output
 from scfactor._messages import check_integer, check_number, check_option
 from scfactor._models.spca.penalties import PENALTIES, ElasticNet
 from scfactor._models.spca.sparse_pca import SOLVERS, Problem, fit_sparse_pca
-from scfactor._models.spca.validation import choose_share
+from scfactor._models.spca.validation import choose_factor
 
 _DEFAULT_RIDGE = 0.5
 
@@ -39,7 +39,7 @@ def read_problem(params: dict[str, Any], n_genes: int) -> Problem:
 
     penalty = PENALTIES[regularizer]()
     if regularizer == "elastic_net":
-        penalty = ElasticNet(_DEFAULT_RIDGE if params["ridge"] is None else each("ridge", check_number)[:, None])
+        penalty = ElasticNet(_DEFAULT_RIDGE if params["ridge"] is None else each("ridge", check_number))
     norms = None if params["gpower_norms"] is None else each("gpower_norms", check_number, positive=True)
     problem = Problem(n_comps, penalty, solver, check_flag("non_negative", params["non_negative"]), norms=norms)
     if isinstance(strength, str):
@@ -62,11 +62,12 @@ def run_sparse_pca(data: Data, problem: Problem, params: dict[str, Any]) -> Outp
     if params["sparsity"] is not None:
         problem = replace(problem, counts=max(round((1 - params["sparsity"]) * len(data.varying) * problem.n_comps), 1))
     if isinstance(params["penalty"], str):
-        share, info["cv"] = choose_share(data.folds, params["n_folds"], problem, params["max_iter"], seed)
-        problem = replace(problem, share=share)
+        factor, info["cv"] = choose_factor(data.folds, params["n_folds"], problem, params["max_iter"], seed)
+        problem = replace(problem, factor=factor)
     fit = fit_sparse_pca(data.covariance, problem, params["max_iter"], params["tol"], seed)
     order = strongest_first(fit)
     counts = np.count_nonzero(fit.loadings[order], axis=1)
     sparsity = 1 - counts.mean() / len(data.varying)
     found = {"penalty": fit.details["penalty"][order], "n_nonzero": counts, "sparsity": sparsity}
-    return make_output("sparse_pca", data, fit, params, found | info, {})
+    plain = {name: value.tolist() if hasattr(value, "tolist") else value for name, value in params.items()}
+    return make_output("sparse_pca", data, fit, plain, found | info, {})

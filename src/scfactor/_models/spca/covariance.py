@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from scfactor._engine import Runtime
+from scfactor._engine.progress import Progress
 
 Product = Callable[[np.ndarray], np.ndarray]
 _PRODUCT_ROWS = 256
@@ -27,7 +28,7 @@ class Covariance:
     n_cells: int
     n_free: int
     """The cells, less the terms that were regressed out."""
-    runtime: Runtime
+    progress: Progress
 
     @property
     def n_genes(self) -> int:
@@ -36,7 +37,7 @@ class Covariance:
     @property
     def varying(self) -> np.ndarray:
         """Genes whose variance is more than rounding error."""
-        return self.variances > 1e-12 * self.magnitudes**2
+        return self.variances > 1e-11 * self.magnitudes**2
 
     def standard_deviations(self) -> np.ndarray:
         """With N − 1 in the denominator, as in `sc.pp.scale`."""
@@ -92,7 +93,7 @@ def given_covariance(matrix: np.ndarray, n_cells: int, centred: bool, runtime: R
     matrix[np.diag_indices_from(matrix)] *= 1 + _least_jitter(matrix)
     variances = matrix.diagonal().copy()
     product = matrix_product(matrix, runtime)
-    return Covariance(product, variances, np.sqrt(variances), n_cells, n_cells - centred, runtime)
+    return Covariance(product, variances, np.sqrt(variances), n_cells, n_cells - centred, runtime.progress)
 
 
 def _least_jitter(matrix: np.ndarray) -> float:

@@ -94,9 +94,8 @@ def fit_ebcd(
         beliefs = model(np.zeros((1, covariance.n_genes)), None)
         weights = slopes = beliefs.loadings
     else:
-        covariance.runtime.progress.plan("backfitting", steps=min(max_iter, 60))
+        covariance.progress.plan("backfitting", steps=min(max_iter, 40))
         solver = BlockSolver(space, coordinates, model, beliefs)
-        solver.climb(tol, steps=200, patience=1e-4)
         gains, converged = solver.solve(max_iter, tol)
         beliefs = solver.state
         weights, slopes = score_weights(covariance, beliefs.gradient)
@@ -115,7 +114,7 @@ def add_greedily(
     """
     noise = model.noise(model.squares)
     space = leading_subspace(covariance, most_comps, seed, 1 / noise)
-    covariance.runtime.progress.plan("adding components", steps=most_comps)
+    covariance.progress.plan("adding components", steps=most_comps)
     coordinates, residuals = np.empty((0, len(space))), model.squares
     found: list[Beliefs] = []
     excess = math.inf
@@ -140,7 +139,7 @@ def add_greedily(
         misfit = np.sum((slopes - beliefs.loadings) ** 2 + beliefs.variances, axis=0)
         residuals = model.squares - np.sum(slopes**2, axis=0) + misfit
         noise, beliefs = model.noise(residuals), replace(beliefs, misfit=misfit)
-        covariance.runtime.progress.step()
+        covariance.progress.step()
     return space, coordinates, beliefs if found else None, [one.gain for one in found]
 
 

@@ -9,11 +9,13 @@ import numpy as np
 
 from scfactor._models.spca.solver import Shrunk
 
+Proximal = tuple[np.ndarray, np.ndarray, np.ndarray]
+
 
 class Penalty(Protocol):
     """ρ(l), of a strength that is given by the threshold below which a loading is zero."""
 
-    def prox(self, size: np.ndarray, threshold: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | float]:
+    def prox(self, size: np.ndarray, threshold: np.ndarray, component: np.ndarray) -> Proximal:
         """For each `size` θ > `threshold`: the l that maximises θl − l²/2 − ρ(l), that maximum, and dl/dθ."""
 
     def threshold(self, strength: np.ndarray) -> np.ndarray: ...
@@ -27,8 +29,9 @@ class ElasticNet:
 
     ridge: np.ndarray | float = 0.0
 
-    def prox(self, size: np.ndarray, threshold: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | float]:
-        excess, factor = size - threshold, 1 / (1 + 2 * self.ridge)
+    def prox(self, size: np.ndarray, threshold: np.ndarray, component: np.ndarray) -> Proximal:
+        ridge = self.ridge[component] if isinstance(self.ridge, np.ndarray) else np.full(len(size), self.ridge)
+        excess, factor = size - threshold, 1 / (1 + 2 * ridge)
         return factor * excess, 0.5 * factor * excess**2, factor
 
     def threshold(self, strength: np.ndarray) -> np.ndarray:
@@ -42,8 +45,8 @@ class ElasticNet:
 class Cardinality:
     """λ for each loading that is not zero."""
 
-    def prox(self, size: np.ndarray, threshold: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | float]:
-        return size, 0.5 * (size**2 - threshold**2), 1.0
+    def prox(self, size: np.ndarray, threshold: np.ndarray, component: np.ndarray) -> Proximal:
+        return size, 0.5 * (size**2 - threshold**2), np.ones(len(size))
 
     def threshold(self, strength: np.ndarray) -> np.ndarray:
         return np.sqrt(2 * strength)
@@ -68,14 +71,17 @@ class Thresholding:
     """GPower's fixed lengths of the loadings."""
 
     def __call__(self, slopes: np.ndarray, _last: Shrunk | None = None) -> Shrunk:
-        size, thresholds = sizes_of(slopes, self.non_negative), self.thresholds[:, None]
-        shrunk, gains, response = self.penalty.prox(size, thresholds)
-        active = size > thresholds
+        size = sizes_of(slopes, self.non_negative)
+        active = np.flatnonzero(size > self.thresholds[:, None])
+        component = active // slopes.shape[1]
+        shrunk, gains, response = self.penalty.prox(size.ravel()[active], self.thresholds[component], component)
         if self.most is not None:
-            active &= _largest(gains * active, self.most)
-        loadings, curvature = np.where(active, np.copysign(shrunk, slopes), 0), active * response
+            kept = _largest(gains, component, self.most)
+            active, shrunk, gains, response = active[kept], shrunk[kept], gains[kept], response[kept]
+        loadings, curvature = np.zeros(slopes.shape), np.zeros(slopes.shape)
+        loadings.ravel()[active], curvature.ravel()[active] = np.copysign(shrunk, slopes.ravel()[active]), response
         if self.norms is None:
-            return Shrunk(loadings, float(np.vdot(gains, active.astype(float))), loadings, curvature)
+            return Shrunk(loadings, float(gains.sum()), loadings, curvature)
         lengths = np.linalg.norm(loadings, axis=1)
         stretch = (self.norms / np.where(lengths > 0, lengths, np.inf))[:, None]
         return Shrunk(stretch * loadings, float(self.norms @ lengths), stretch * loadings, stretch * curvature)
@@ -97,12 +103,15 @@ def thresholds_leaving(sizes: np.ndarray, counts: np.ndarray | int) -> np.ndarra
     return np.full(len(sizes), next_largest(sizes.ravel(), counts))
 
 
-def _largest(values: np.ndarray, counts: np.ndarray | int) -> np.ndarray:
-    """Marks exactly `counts` of the largest values; the first of equal ones win."""
+def _largest(gains: np.ndarray, component: np.ndarray, counts: np.ndarray | int) -> np.ndarray:
+    """The positions of the largest gains: up to `counts` of each `component` (ascending), or of all."""
+
+    def best(first: int, last: int, count: int) -> np.ndarray:
+        if last - first <= count:
+            return np.arange(first, last)
+        return first + np.argpartition(-gains[first:last], count)[:count]
+
     if not isinstance(counts, np.ndarray):
-        return _largest(values.reshape(1, -1), np.array([counts])).reshape(values.shape)
-    cuts = thresholds_leaving(values, counts)
-    marked = values > cuts[:, None]
-    for row in np.flatnonzero((marked.sum(axis=1) < counts) & (cuts > 0)):
-        marked[row, np.flatnonzero(values[row] == cuts[row])[: counts[row] - marked[row].sum()]] = True
-    return marked
+        return best(0, len(gains), counts)
+    edges = np.searchsorted(component, np.arange(len(counts) + 1))
+    return np.concatenate(list(map(best, edges[:-1], edges[1:], counts)))

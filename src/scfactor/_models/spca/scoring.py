@@ -3,38 +3,39 @@
 import numpy as np
 
 from scfactor._engine import Block, BlockSource, Partial, Rows
+from scfactor._engine.summary import Summary
 from scfactor._models.design import Design, group_means
 from scfactor._models.spca import products
 from scfactor._models.spca.moments import Regression
+from scfactor._models.spca.passes import summarize_with
 
 
 def score_cells(
     source: BlockSource, weights: np.ndarray, design: Design, regression: Regression, centred: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals times `weights` (genes × components), and which cells are empty; those score zero.
+) -> tuple[np.ndarray, Summary]:
+    """The residuals times `weights` (genes × components), and a summary of the data. Empty cells score zero.
 
     If `centred`, a batch beyond those of the `regression` is centred on its own cells.
     """
-    source.runtime.progress.plan("scoring", cells=source.n_rows)
     n_known = len(regression.batch_means)
     shifts = np.zeros((design.n_batches, weights.shape[1]))
     shifts[:n_known] = regression.batch_means @ weights
     task = (weights, shifts, regression.covariate_effects @ weights)
-    found = source.map_reduce(_score_block, task, {"batch": design.batch, "covariates": design.covariates})
-    scores, empty = found["scores"], found["empty"]
-    if centred and design.n_batches > n_known:
+    summary, found = summarize_with(source, design, (_score_block, task), {"covariates": design.covariates})
+    scores = found["scores"]
+    if centred and design.n_batches > n_known and not summary.n_infinite:
         means = group_means(scores, design.batch, design.n_batches).astype(np.float32)
         means[:n_known] = 0
         for column, shift in zip(scores.T, means.T, strict=True):
             column -= shift[design.batch]
-    scores[empty] = 0
-    return scores, empty
+    scores[summary.empty_cells] = 0
+    return scores, summary
 
 
 def _score_block(block: Block, rows: Rows, task: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Partial:
     weights, shifts, effects = task
     scores = products.times(block, weights) - shifts[rows["batch"]] - rows["covariates"] @ effects
-    return Partial(rows={"scores": scores.astype(np.float32), "empty": np.diff(block.indptr) == 0})
+    return Partial(rows={"scores": scores.astype(np.float32)})
 
 
 def weights_for_some_genes(

@@ -73,7 +73,7 @@ class BlockSolver(Generic[S]):
             self.widen()
             self.climb(tol, patience=0.01)
             gains.append(self.state.gain)
-            self.space.covariance.runtime.progress.step()
+            self.space.covariance.progress.step()
             if self.state.gain - before <= tol * abs(self.state.gain):
                 return gains, True
         return gains, False

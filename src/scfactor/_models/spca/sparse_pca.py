@@ -13,15 +13,17 @@ from scfactor._models.spca.solver import BlockSolver, Shrunk, polar
 from scfactor._models.spca.subspace import Subspace, complement, leading_subspace
 
 SOLVERS = ("bispca", "spc", "gpower")
-_DEFAULT_SHARE = 0.15
+# By default a typical gene needs this correlation with a component, and this many standard errors.
+_LEAST_CORRELATION, _STANDARD_ERRORS = 0.075, 2.5
 # A threshold this far below the one that meets a count leaves the count, not the threshold, as the limit.
-_SLACK = 0.9
-_TUNING_ROUNDS = 30
+_SLACK = 0.8
+_TUNING_ROUNDS = 12
+_MOST_RETRIES = 30
 
 
 @dataclass(frozen=True)
 class Problem:
-    """At most one of `thresholds`, `counts` and `share` sets the strength. Arrays have an entry per component."""
+    """At most one of `thresholds`, `counts` and `factor` sets the strength. Arrays have an entry per component."""
 
     n_comps: int
     penalty: Penalty
@@ -30,12 +32,12 @@ class Problem:
     thresholds: np.ndarray | None = None
     counts: np.ndarray | int | None = None
     """Non-zero loadings in each component, or in all together."""
-    share: float | None = None
-    """Each threshold as a share of its component's largest slope at the start."""
+    factor: float = 1.0
+    """A multiple of the default threshold."""
     norms: np.ndarray | None = None
 
     def is_plain_pca(self, n_genes: int) -> bool:
-        unpenalised = self.share == 0 or (self.thresholds is not None and not self.thresholds.any())
+        unpenalised = self.thresholds is not None and not self.thresholds.any()
         unlimited = self.counts is not None and np.sum(self.counts) >= self.n_comps * n_genes
         return bool(unpenalised or unlimited) and not self.non_negative
 
@@ -76,7 +78,7 @@ def fit_sparse_pca(
     if problem.solver == "gpower" and not plain:
         norms = 1 / np.arange(1, problem.n_comps + 1) if problem.norms is None else problem.norms
         problem = replace(problem, norms=norms / norms.max() * np.linalg.norm(space.compact[0]))
-    covariance.runtime.progress.plan("fitting", steps=min(max_iter, 30) * (n_comps if problem.solver == "spc" else 1))
+    covariance.progress.plan("fitting", steps=min(max_iter, 30) * (n_comps if problem.solver == "spc" else 1))
     if plain:
         zeros = np.zeros(problem.n_comps)
         state = Thresholding(problem.penalty, zeros)(space.compact[: problem.n_comps])
@@ -104,23 +106,23 @@ def _solve_together(
     shrink = Thresholding(problem.penalty, thresholds, problem.non_negative, norms=problem.norms)
     solver = BlockSolver(space, start, shrink)
     if problem.counts is None:
-        solver.climb(tol, patience=1e-3)
         gains, converged = solver.solve(max_iter, tol)
         return _Solution(solver.state.loadings, thresholds, gains, converged), solver
     for _ in range(_TUNING_ROUNDS):
         solver.widen()
-        solver.climb(tol, steps=10, patience=0.01)
+        solver.climb(tol, steps=6, patience=0.01)
         before, thresholds = thresholds, _thresholds(space.covariance, solver.slopes, problem)
         solver.restart(replace(shrink, thresholds=thresholds))
-        if np.all(np.abs(thresholds - before) <= 0.02 * before):
+        if np.all(np.abs(thresholds - before) <= 0.03 * before):
             break
-    for _ in range(_TUNING_ROUNDS):
+    for _ in range(_MOST_RETRIES):
         solver.restart(replace(shrink, thresholds=thresholds, most=problem.counts))
         gains, converged = solver.solve(max_iter, tol)
         used, wanted = thresholds, _thresholds(space.covariance, solver.slopes, problem)
-        if np.all(_SLACK * used <= wanted):  # the count is met
+        short = _SLACK * used > wanted
+        if not short.any():
             break
-        thresholds = np.minimum(used, wanted)
+        thresholds = np.where(short, _SLACK * wanted, used)
     return _Solution(solver.state.loadings, used, gains, converged), solver
 
 
@@ -165,9 +167,9 @@ def _thresholds(covariance: Covariance, slopes: np.ndarray, problem: Problem) ->
     sizes = sizes_of(slopes, problem.non_negative)
     if problem.counts is not None:
         return _SLACK * thresholds_leaving(sizes, problem.counts)
+    # One threshold for all, since the strongest signal would move to whichever component had the lowest.
+    # It is bounded only so that no component dies, and so that data without noise are still penalised.
     largest = sizes.max(axis=1)
-    if problem.share is not None:
-        return problem.share * largest
-    # Two and a half standard errors of a slope, where few cells make that the larger.
-    noise = np.maximum(covariance.variances - np.sum(slopes**2, axis=0), 0).mean()
-    return np.clip(2.5 * np.sqrt(noise / covariance.n_cells), _DEFAULT_SHARE * largest, 0.5 * largest)
+    noise = np.sqrt(np.maximum(covariance.variances - np.sum(slopes**2, axis=0), 0).mean())
+    common = noise * max(_LEAST_CORRELATION, _STANDARD_ERRORS / np.sqrt(covariance.n_cells))
+    return np.minimum(problem.factor * max(common, 0.01 * largest.min()), 0.5 * largest)

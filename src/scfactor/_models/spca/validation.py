@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from scfactor._engine.progress import Progress
 from scfactor._models.spca.covariance import Covariance
 from scfactor._models.spca.sparse_pca import Problem, fit_sparse_pca
 from scfactor._models.spca.subspace import leading_subspace
@@ -13,8 +14,9 @@ from scfactor._models.spca.subspace import leading_subspace
 Folds = Callable[[int], Iterator[tuple[Covariance, Covariance]]]
 """From a number of folds to the covariances of the training and the held-out cells of each."""
 
-SHARES = np.array([0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.45, 0.6])
-_FOLD_TOL = 1e-5
+FACTORS = 2.0 ** np.arange(-3, 4)
+_FOLD_TOL = 1e-4
+_SILENT = Progress("", False)
 
 
 def assign_folds(batch: np.ndarray, n_folds: int, seed: int) -> np.ndarray:
@@ -25,19 +27,23 @@ def assign_folds(batch: np.ndarray, n_folds: int, seed: int) -> np.ndarray:
     return folds
 
 
-def choose_share(folds: Folds, n_folds: int, problem: Problem, max_iter: int, seed: int) -> tuple[float, dict]:
-    """The largest of `SHARES` whose loadings span as much held-out variance as the best, to one standard error."""
+def choose_factor(folds: Folds, n_folds: int, problem: Problem, max_iter: int, seed: int) -> tuple[float, dict]:
+    """The largest of `FACTORS` whose loadings span as much held-out variance as the best, to one standard error."""
     explained = []
-    for train, test in folds(n_folds):
-        space = leading_subspace(train, problem.n_comps, seed)
-        fits = (fit_sparse_pca(train, replace(problem, share=s), max_iter, _FOLD_TOL, seed, space) for s in SHARES)
-        spans = [linalg.orth(fit.loadings.T).T for fit in fits]
+    for fold, (train, test) in enumerate(folds(n_folds)):
+        test.progress.plan(f"fold {fold + 1} of {n_folds}", steps=len(FACTORS))
+        train = replace(train, progress=_SILENT)
+        space, spans = leading_subspace(train, problem.n_comps, seed), []
+        for factor in FACTORS:
+            fit = fit_sparse_pca(train, replace(problem, factor=factor), max_iter, _FOLD_TOL, seed, space)
+            spans.append(linalg.orth(fit.loadings.T).T)
+            test.progress.step()
         captured = _variances_along(test, np.vstack(spans))
         parts = np.split(captured, np.cumsum([len(span) for span in spans])[:-1])
         explained.append([part.sum() / test.variances.sum() for part in parts])
     mean, error = _against_best(np.array(explained))
-    share = SHARES[np.flatnonzero(mean + error >= mean.max())[-1]]
-    return float(share), {"share": SHARES, "explained": mean, "explained_se": error, "chosen": share}
+    factor = float(FACTORS[np.flatnonzero(mean + error >= mean.max())[-1]])
+    return factor, {"factor": FACTORS.copy(), "explained": mean, "explained_se": error, "chosen": factor}
 
 
 def held_out_loss(folds: Folds, n_folds: int, ranks: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
