@@ -3,7 +3,7 @@ import gzip
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import scfactor as sf
@@ -34,6 +34,9 @@ SAME = {
     "padded_title": "Programs,,,,\n" + CSV,
     "title_as_wide_as_the_table": "Programs, final, k = 2\n" + TALL,
     "comments": "# made by cNMF\n" + TSV + "# end\n",
+    "code_fence": f"```\n{CSV}```\n",
+    "totals": CSV + "Total,1236.5,3.5,0.25,7.00001\n",
+    "separate_accents": CSV.replace("é", "e\u0301"),
     "spaces": CSV.replace(",", " ,\xa0"),
     "trailing_separators": CSV.replace("\n", ",,\n"),
     "indented": "".join(f",{line}\n" for line in CSV.splitlines()),
@@ -49,6 +52,9 @@ REFUSED = {
     CSV.replace("3.5", "inf"): "Line 3, column 'NA': 'inf' is not a number",
     CSV.replace(",0,7", ",0"): "Line 3 .* has 4 fields",
     CSV + "Source: a paper\n": "Line 4 .* has 1 fields",
+    CSV.replace("\nTc", "\n,-,-,-,-\nTc"): "Line 2 has values but no name",
+    TALL.replace("\nCD3E", "\nunit,TPM,z\nCD3E"): "Line 2, column 'Tc é': 'TPM' is not a number",
+    "a,b,c\n0.5,1,2\n1.5,2,3\n": "first column holds values",
     CSV + CSV: "Line 4 repeats the header",
     CSV.replace("\nB", "\n"): "Line 3 has values but no name",
     CSV.replace("NA", ""): "Column 3 has no name",
@@ -105,6 +111,7 @@ def test_missing_values_and_dates_are_reported(read):
 names = st.text("ab1 ,;\t\"'=+-@#|é.\n", min_size=1, max_size=6).map(str.strip).filter(bool) | st.just("NA")
 
 
+@settings(max_examples=150)
 @given(
     programs=st.lists(names, min_size=1, max_size=4),
     genes=st.lists(names, min_size=1, max_size=4),

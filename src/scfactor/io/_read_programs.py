@@ -23,7 +23,7 @@ def read_programs(
     """Read a table of gene programs from TSV or CSV text, which may be gzipped.
 
     The first column and the header hold the names, which stay text. The separator, byte-order marks,
-    decimal commas, blank rows, titles and stray spaces are recognised from the content.
+    decimal commas, blank rows, titles, totals and stray spaces are recognised from the content.
 
     Parameters
     ----------
@@ -63,6 +63,7 @@ def read_programs(
     except ValueError as error:
         raise ValueError(f"Cannot read programs from {path}. {error}") from error
     programs = pd.DataFrame(table.values, table.row_names, table.column_names)
+    programs = _without_totals(_without_totals(programs).T).T
     if genes == "rows" or (genes is None and _rows_are_genes(table)):
         programs = programs.T
     if len(gaps := np.argwhere(np.isnan(programs.to_numpy()))):
@@ -71,6 +72,13 @@ def read_programs(
     if dates := [name for name in programs.columns if _DATE.fullmatch(name)]:
         warn(f"A spreadsheet seems to have turned gene names in {path.name} into dates: {listing(dates, 4)}.")
     return programs
+
+
+def _without_totals(table: pd.DataFrame) -> pd.DataFrame:
+    """Without a last row that is called a total, and is one."""
+    rest, last = table.iloc[:-1], table.iloc[-1]
+    named = str(last.name).casefold().rstrip(":") in {"total", "totals", "grand total", "sum"}
+    return rest if named and len(rest) > 1 and np.allclose(rest.sum(), last, rtol=0.01) else table
 
 
 def _rows_are_genes(table: Table) -> bool:

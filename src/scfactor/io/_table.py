@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from scfactor.io._text import as_name
 
 # In order of preference: with any of the first two, commas may be decimal marks.
 _SEPARATORS = "\t;,| "
-_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060]")
+_INVISIBLE = re.compile(r"[\u200b\u200e\u200f\u2060]|\x1b\[[\d;]*m")
 _GENE_LABEL = re.compile(r"(genes?|symbols?|features?)([ _.]?(names?|symbols?|ids?))?", re.IGNORECASE)
 _PROGRAM_LABEL = re.compile(r"(programs?|geps?|factors?|components?|topics?)([ _.]?(names?|ids?))?", re.IGNORECASE)
 
@@ -47,7 +48,7 @@ class Table:
 
 
 def parse_table(text: str, decimal: str | None) -> Table:
-    text = _INVISIBLE.sub("", text)
+    text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
     separator = _separator(text)
     header, *body = _from_header(_without_empty_columns(_rows(text, separator)))
     width = header.width
@@ -63,20 +64,23 @@ def parse_table(text: str, decimal: str | None) -> Table:
             raise ValueError(f"Line {row.line} has values but no name in its first field.")
     if "" in header.fields[1:width]:
         raise ValueError(f"Column {header.fields.index('', 1) + 1} has no name in the header on line {header.line}.")
+    firsts = [row.fields[0] for row in body]
+    if all(map(is_number, firsts)) and not all(re.fullmatch(r"\d+([.,]0)?", field) for field in firsts):
+        raise ValueError("The first column holds values, but it must hold the names of the genes or programs.")
     names = [as_name(field) for field in header.fields[1:width]]
 
     def place(at: int) -> str:
         return f"Line {body[at // len(names)].line}, column {names[at % len(names)]!r}"
 
     values = parse_numbers([field for row in body for field in row.fields[1:width]], decimal, separator, place)
-    return Table(header.fields[0], [as_name(row.fields[0]) for row in body], names, values.reshape(len(body), -1))
+    return Table(header.fields[0], list(map(as_name, firsts)), names, values.reshape(len(body), -1))
 
 
 def _rows(text: str, separator: str) -> list[_Row]:
-    """Trimmed fields, without blank rows and comments."""
+    """Trimmed fields, without blank rows, comments and code fences."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     rows = (_Row(reader.line_num, [field.strip() for field in fields]) for fields in reader)
-    return [row for row in rows if any(row.fields) and not (row.fields[0].startswith("#") and row.width == 1)]
+    return [row for row in rows if any(row.fields) and not (row.fields[0].startswith(("#", "```")) and row.width == 1)]
 
 
 def _separator(text: str) -> str:
@@ -104,7 +108,7 @@ def _from_header(rows: list[_Row]) -> list[_Row]:
     """The header and all that follows it. Titles are narrower than the table, or stand above another header."""
     widths = Counter(row.width for row in rows if row.has_numbers)
     width = max(widths, key=lambda item: (widths[item], item), default=2)
-    while len(rows) > 1 and (_is_title(rows[0], rows[1], width) or _is_header(rows[1], width)):
+    while len(rows) > 1 and _is_title(rows[0], rows[1], width):
         rows = rows[1:]
     if len(rows) < 2:
         raise ValueError("The table needs a header and at least one row of numbers.")
@@ -123,20 +127,19 @@ def _from_header(rows: list[_Row]) -> list[_Row]:
 
 
 def _is_title(row: _Row, following: _Row, width: int) -> bool:
-    if row.width == 1:
-        return width > 2 or not _is_data(following)
-    return row.width < width - 1 and not _is_data(following)
+    if row.width < max(width - 1, 2):
+        return (row.width == 1 and width > 2) or not _is_data(following)
+    return _is_header(following, width) and (_is_label(following.fields[0]) or not _is_header(row, width))
 
 
 def _is_header(row: _Row, width: int) -> bool:
-    """Beyond doubt, so that a faulty first row of values is not taken for one."""
-    names = row.fields[1 : row.width]
-    if row.width < max(width, 2):
+    """Beyond doubt, so that neither a row of units nor a faulty row of values is taken for one."""
+    corner, *names = row.fields[: row.width]
+    if row.width < width or len(set(names)) < len(names) or (corner and not _is_label(corner)):
         return False
     if all(name.isdecimal() for name in names):
-        return not row.fields[0] and len(set(names)) == len(names)
-    all_text = not any(is_number(name) or is_missing(name) for name in names)
-    return all_text and (not row.fields[0] or _is_label(row.fields[0]) or len(set(names)) == len(names) > 1)
+        return not corner
+    return not any(is_number(name) or is_missing(name) for name in names)
 
 
 def _is_label(field: str) -> bool:

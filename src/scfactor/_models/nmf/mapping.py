@@ -46,7 +46,7 @@ def project_cells(problem: Problem, genes: Genes, thresholds: np.ndarray, unseen
     programs, runtime = genes.programs, problem.source.runtime
     _require_room(problem.source.n_rows, len(programs) * (3 if unseen.any() else 1))
     gram = programs @ programs.T
-    solver, prices = Nnls.of(gram), thresholds * gram.diagonal()
+    solver, prices = Nnls.for_prices(gram, bool(thresholds.any())), thresholds * gram.diagonal()
     runtime.progress.plan("scoring", cells=problem.source.n_rows)
     targets = problem.targets(genes, order="F").T
     targets -= prices

@@ -18,6 +18,7 @@ METHODS = ("cd", "active_set")
 # A program whose squared distance from the span of the support is below this adds nothing to it.
 _DEPENDENT = 1e-13
 _ROUNDING = 1e-14
+_RIDGE = 1e-9
 _SWEEPS_PER_ROUND = 6
 # Cells × programs³ in one call of a kernel, which Ctrl-C has to wait for.
 _WORK_PER_CALL = 2**29
@@ -41,6 +42,11 @@ class Nnls:
         unit = np.ascontiguousarray(gram * inverse * inverse[:, None])
         np.fill_diagonal(unit, 1.0)
         return cls(unit, inverse, method, tol, max_iter)
+
+    @classmethod
+    def for_prices(cls, gram: np.ndarray, priced: bool) -> Nnls:
+        """Prices take c out of the range of a singular G, so they come with a ridge that keeps it regular."""
+        return cls.of(gram + priced * _RIDGE * np.diag(gram.diagonal()))
 
     def solve(self, targets: np.ndarray, support: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The usages for each row c of `targets`, and the iterations of each, `max_iter + 1` where they ran out.

@@ -118,7 +118,8 @@ class ByCell:
 
     def _solved(self, genes: Genes, prices: np.ndarray) -> State:
         problem, programs, usages = self._problem, genes.programs, self._usages
-        shared = (problem.panels(programs), genes.baselines @ programs.T + prices, Nnls.of(programs @ programs.T))
+        solver = Nnls.for_prices(programs @ programs.T, bool(prices.any()))
+        shared = (problem.panels(programs), genes.baselines @ programs.T + prices, solver)
         rows = {"batch": problem.batch, "support": usages > 0}
         moments = problem.moments_from(problem.source.map_reduce(_solve_block, shared, rows, {"usages": usages}))
         means = moments.batch_totals.sum(axis=0) / problem.n_cells
@@ -153,12 +154,13 @@ def _solve_block(block: Block, rows: Rows, shared: tuple[np.ndarray, np.ndarray,
 def _prices_for(sample: Problem, genes: Genes, usages: np.ndarray, prices: np.ndarray) -> np.ndarray:
     """The prices at which the sample's best usages have the sums of `usages`: damped Newton steps on the dual."""
     gram, runtime = genes.programs @ genes.programs.T, sample.source.runtime
-    solver, targets, alive = Nnls.of(gram), sample.targets(genes).T, gram.diagonal() > 0
+    solver, targets, alive = Nnls.for_prices(gram, True), sample.targets(genes).T, gram.diagonal() > 0
     wanted = usages.sum(axis=0) * alive
 
     def dual(prices: np.ndarray, near: np.ndarray) -> tuple[float, np.ndarray]:
-        best = solve_in_memory(solver, targets - prices, near > 0, runtime)
-        return -float(np.vdot(best.T @ best, gram)) - 2 * float(prices @ wanted), best
+        shifted = targets - prices
+        best = solve_in_memory(solver, shifted, near > 0, runtime)
+        return -float(np.einsum("ij,ij->", best, shifted)) - 2 * float(prices @ wanted), best
 
     value, usages = dual(prices, usages)
     for _ in range(30):
