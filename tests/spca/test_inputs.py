@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
-from support import round_trip, write
+from support import round_trip, shared_data, write
 
 import scfactor as sf
 from scfactor._engine import BlockSource
@@ -206,3 +206,11 @@ def test_select_rank(cells, method, criterion):
     assert cells.uns[f"{method}_rank"]["table"].columns.isin([criterion or "eigengap"]).any()
     with pytest.raises(TypeError, match="Did you mean 'batch_key'"):
         sf.tl.select_rank(cells, method, batchkey="batch")
+
+
+@pytest.mark.parametrize(("method", "keywords"), [("ebcd", {}), ("sparse_pca", {"n_nonzero": 50})])
+def test_rounding_does_not_decide_the_optimum_on_real_data(monkeypatch, method, keywords):
+    adata = shared_data("timing/pbmc_facs_1000")
+    by_gram = fit(method, adata, 10, layer="lognorm", **keywords)
+    monkeypatch.setattr(moments, "MOST_GRAM_GENES", 10)
+    assert_same(method, by_gram, fit(method, adata, 10, layer="lognorm", **keywords))

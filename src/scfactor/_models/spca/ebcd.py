@@ -79,8 +79,8 @@ class EmpiricalBayes:
         loss = np.log(noise / null_noise) + outside / noise - self.squares / null_noise
         gain = math.fsum(values) - 0.5 * self.n_cells * float(loss.sum())
         misfit = np.sum((slopes - means) ** 2 + variances, axis=0)
-        derivatives = (means * precision, variances * precision**2)
-        return Beliefs(means, gain, *derivatives, variances, lfsr, list(priors), noise, misfit)
+        kept = np.clip(means / np.where(slopes == 0, 1, slopes), 0, 1)
+        return Beliefs(means, gain, means * precision, kept * precision, variances, lfsr, list(priors), noise, misfit)
 
 
 def fit_ebcd(
@@ -129,7 +129,7 @@ def add_greedily(
         signs = (1,) if model.family.symmetric else (1, -1)
         trials = [BlockSolver(rest, sign * axes[:1], replace(model, squares=residuals)) for sign in signs]
         for trial in trials:
-            trial.climb(_GREEDY_TOL)
+            trial.climb(_GREEDY_TOL, momentum=0)
         best = max(trials, key=lambda trial: trial.state.gain)
         if not best.state.loadings.any():
             break

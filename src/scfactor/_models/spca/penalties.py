@@ -9,14 +9,14 @@ import numpy as np
 
 from scfactor._models.spca.solver import Shrunk
 
-Proximal = tuple[np.ndarray, np.ndarray, np.ndarray]
+Proximal = tuple[np.ndarray, np.ndarray]
 
 
 class Penalty(Protocol):
     """ρ(l), of a strength that is given by the threshold below which a loading is zero."""
 
     def prox(self, size: np.ndarray, threshold: np.ndarray, component: np.ndarray) -> Proximal:
-        """For each `size` θ > `threshold`: the l that maximises θl − l²/2 − ρ(l), that maximum, and dl/dθ."""
+        """For each `size` θ > `threshold`: the l that maximises θl − l²/2 − ρ(l), and that maximum."""
 
     def threshold(self, strength: np.ndarray) -> np.ndarray: ...
 
@@ -32,7 +32,7 @@ class ElasticNet:
     def prox(self, size: np.ndarray, threshold: np.ndarray, component: np.ndarray) -> Proximal:
         ridge = self.ridge[component] if isinstance(self.ridge, np.ndarray) else np.full(len(size), self.ridge)
         excess, factor = size - threshold, 1 / (1 + 2 * ridge)
-        return factor * excess, 0.5 * factor * excess**2, factor
+        return factor * excess, 0.5 * factor * excess**2
 
     def threshold(self, strength: np.ndarray) -> np.ndarray:
         return strength
@@ -46,7 +46,7 @@ class Cardinality:
     """λ for each loading that is not zero."""
 
     def prox(self, size: np.ndarray, threshold: np.ndarray, component: np.ndarray) -> Proximal:
-        return size, 0.5 * (size**2 - threshold**2), np.ones(len(size))
+        return size, 0.5 * (size**2 - threshold**2)
 
     def threshold(self, strength: np.ndarray) -> np.ndarray:
         return np.sqrt(2 * strength)
@@ -74,12 +74,13 @@ class Thresholding:
         size = sizes_of(slopes, self.non_negative)
         active = np.flatnonzero(size > self.thresholds[:, None])
         component = active // slopes.shape[1]
-        shrunk, gains, response = self.penalty.prox(size.ravel()[active], self.thresholds[component], component)
+        shrunk, gains = self.penalty.prox(size.ravel()[active], self.thresholds[component], component)
         if self.most is not None:
             kept = _largest(gains, component, self.most)
-            active, shrunk, gains, response = active[kept], shrunk[kept], gains[kept], response[kept]
+            active, shrunk, gains = active[kept], shrunk[kept], gains[kept]
         loadings, curvature = np.zeros(slopes.shape), np.zeros(slopes.shape)
-        loadings.ravel()[active], curvature.ravel()[active] = np.copysign(shrunk, slopes.ravel()[active]), response
+        loadings.ravel()[active] = np.copysign(shrunk, slopes.ravel()[active])
+        curvature.ravel()[active] = shrunk / size.ravel()[active]
         if self.norms is None:
             return Shrunk(loadings, float(gains.sum()), loadings, curvature)
         lengths = np.linalg.norm(loadings, axis=1)

@@ -2,13 +2,13 @@
 
 With the loadings shrunk optimally, either objective is a function of the slopes Θ alone, and the paper's
 rotation step is a gradient step on it. That step crawls, because turning the components among themselves
-changes only the penalty. So the rotation here is a quasi-Newton step that knows this curvature, and a
-line search keeps it monotone.
+changes only the penalty. So each pair of components is turned here by a step that knows this, with
+momentum, and a step that would lose is shortened. L-BFGS and exact curvatures are no faster, and they
+amplify rounding error until it decides which local optimum is found.
 """
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -17,10 +17,11 @@ import numpy as np
 
 from scfactor._models.spca.subspace import Subspace, complement
 
-_MEMORY = 8
+_MOMENTUM = 0.8
 _STEPS_A_ROUND = 40
-_LARGEST_TURN = 0.5
 _BACKTRACKS = 12
+# In radians: for one component in one step, and for one pair.
+_LARGEST_TURN, _PAIR_TURN = 0.5, 0.3
 _LEAST_CURVATURE = 1e-3
 
 
@@ -32,8 +33,9 @@ class Shrunk:
     gain: float
     """How much better the objective is than with no components."""
     gradient: np.ndarray
+    """Of `gain`, by each slope."""
     curvature: np.ndarray
-    """The first and second derivatives of `gain` by each slope."""
+    """The gradient over the slope: the second derivative of a parabola that touches `gain` from below."""
 
 
 S = TypeVar("S", bound=Shrunk)
@@ -52,13 +54,9 @@ class BlockSolver(Generic[S]):
 
     def __init__(self, space: Subspace, coordinates: np.ndarray, shrink: Shrinkage[S], start: S | None = None) -> None:
         self.space, self.coordinates = space, coordinates
-        self._earlier = coordinates
-        self._pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=_MEMORY)
+        self.slopes, self._earlier = coordinates @ space.compact, coordinates
+        self._velocity, self._run = np.zeros_like(coordinates), 0
         self.restart(shrink, start)
-
-    @property
-    def slopes(self) -> np.ndarray:
-        return self.coordinates @ self.space.compact
 
     def restart(self, shrink: Shrinkage[S], start: S | None = None) -> None:
         """Go on from the same scores under another objective."""
@@ -84,71 +82,50 @@ class BlockSolver(Generic[S]):
             self._cut_back()
         size = len(self.space)
         self.space = self.space.widened(self.state.gradient)
-        self._earlier = self.coordinates = np.pad(self.coordinates, ((0, 0), (0, len(self.space) - size)))
+        padding = ((0, 0), (0, len(self.space) - size))
+        self._earlier = self.coordinates = np.pad(self.coordinates, padding)
+        self._velocity = np.pad(self._velocity, padding)
 
-    def climb(self, tol: float, steps: int = _STEPS_A_ROUND, patience: float = 0.0) -> None:
+    def climb(self, tol: float, steps: int = _STEPS_A_ROUND, patience: float = 0, momentum: float = _MOMENTUM) -> None:
         """Rotate and shrink within the subspace, until steps gain less than `patience` of what came before."""
         first, slow = self.state.gain, 0
-        self._pairs.clear()
-        gradient, precondition = self._local_model()
         for _ in range(steps):
-            origin, before = self.coordinates, self.state.gain
-            if not self._search(self._direction(gradient, precondition)):
-                if not self._pairs:
-                    return
-                self._pairs.clear()
-                continue
-            old_gradient = gradient
-            gradient, precondition = self._local_model()
-            move, change = self.coordinates - origin, old_gradient - gradient
-            if (bend := float(np.vdot(move, change))) > 0:
-                self._pairs.append((move, change, bend))
+            before, direction = self.state.gain, self._direction()
+            push = min(momentum, self._run / (self._run + 3))
+            if push and self._accept(direction + push * self._velocity):
+                self._run += 1
+            elif any(self._accept(direction, 3.0**-attempt) for attempt in range(_BACKTRACKS)):
+                self._run = 1
+            else:
+                return
             least = max(0.1 * tol * abs(before), patience * (before - first))
             slow = slow + 1 if self.state.gain - before <= least else 0
             if slow == 2:
                 return
 
-    def _local_model(self) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """The gradient along the constraint, and an approximate inverse of the negative Hessian."""
+    def _direction(self) -> np.ndarray:
+        """A turn of each pair of components, plus the move out of their span that the paper's step makes."""
         here = self.coordinates
         pull = self.state.gradient @ self.space.compact.T
         inner = pull @ here.T
-        symmetric = (inner + inner.T) / 2
-        values, vectors = np.linalg.eigh(symmetric)
+        values, vectors = np.linalg.eigh((inner + inner.T) / 2)
         floor = 1e-12 * np.abs(values).max() or 1.0
-        outward = (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
-        plain = np.abs(inner.diagonal())[:, None]
-        turning = plain - self.state.curvature @ (self.slopes**2).T
-        turning = np.maximum(np.abs(turning + turning.T), _LEAST_CURVATURE * (plain + plain.T) + floor)
+        outward = (vectors / np.maximum(np.abs(values), floor)) @ vectors.T @ (pull - inner @ here)
+        torque, plain = inner - inner.T, np.abs(inner.diagonal())[:, None]
+        bend = plain - self.state.curvature @ (self.slopes**2).T
+        damping = np.abs(torque) / _PAIR_TURN + _LEAST_CURVATURE * (plain + plain.T) + floor
+        return (torque / np.hypot(bend + bend.T, damping)) @ here + outward
 
-        def precondition(rows: np.ndarray) -> np.ndarray:
-            along = rows @ here.T
-            return ((along - along.T) / turning) @ here + outward @ (rows - along @ here)
-
-        return pull - symmetric @ here, precondition
-
-    def _direction(self, gradient: np.ndarray, precondition: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The two loops of L-BFGS."""
-        direction, shares = gradient.copy(), []
-        for move, change, bend in reversed(self._pairs):
-            shares.append(np.vdot(move, direction) / bend)
-            direction -= shares[-1] * change
-        direction = precondition(direction)
-        for move, change, bend in self._pairs:
-            direction += (shares.pop() - np.vdot(change, direction) / bend) * move
-        return direction
-
-    def _search(self, direction: np.ndarray) -> bool:
-        """Take the first of ever shorter steps that does not lose."""
-        length = _LARGEST_TURN / max(float(np.linalg.norm(direction, axis=1).max()), _LARGEST_TURN)
-        for _ in range(3 if self._pairs else _BACKTRACKS):
-            trial = polar(self.coordinates + length * direction)
-            state = self._shrink(trial @ self.space.compact, self.state)
-            if state.gain >= self.state.gain:
-                self.coordinates, self.state = trial, state
-                return True
-            length /= 3
-        return False
+    def _accept(self, direction: np.ndarray, length: float = 1.0) -> bool:
+        """Take the step, unless it loses."""
+        length *= _LARGEST_TURN / max(float(np.linalg.norm(direction, axis=1).max()), _LARGEST_TURN)
+        trial = polar(self.coordinates + length * direction)
+        slopes = trial @ self.space.compact
+        state = self._shrink(slopes, self.state)
+        if better := state.gain >= self.state.gain:
+            self._velocity = trial - self.coordinates
+            self.coordinates, self.slopes, self.state = trial, slopes, state
+        return better
 
     def _cut_back(self) -> None:
         """Keep the scores, their last move, and the strongest of the other axes."""
@@ -157,3 +134,4 @@ class BlockSolver(Generic[S]):
         strongest = self.space.within(others).spectrum()[1][: self.space.capacity // 4]
         kept = np.vstack([kept, strongest @ others])
         self.space, self.coordinates = self.space.within(kept), self.coordinates @ kept.T
+        self._velocity = self._velocity @ kept.T

@@ -104,6 +104,8 @@ def _solve_together(
     start = _start(space, problem)
     thresholds = _thresholds(space.covariance, start @ space.compact, problem)
     shrink = Thresholding(problem.penalty, thresholds, problem.non_negative, norms=problem.norms)
+    if isinstance(problem.counts, np.ndarray):
+        shrink = replace(shrink, most=problem.counts)
     solver = BlockSolver(space, start, shrink)
     if problem.counts is None:
         gains, converged = solver.solve(max_iter, tol)
@@ -119,10 +121,9 @@ def _solve_together(
         solver.restart(replace(shrink, thresholds=thresholds, most=problem.counts))
         gains, converged = solver.solve(max_iter, tol)
         used, wanted = thresholds, _thresholds(space.covariance, solver.slopes, problem)
-        short = _SLACK * used > wanted
-        if not short.any():
+        if np.all(_SLACK * used <= wanted):  # the count is met
             break
-        thresholds = np.where(short, _SLACK * wanted, used)
+        thresholds = _SLACK * wanted
     return _Solution(solver.state.loadings, used, gains, converged), solver
 
 
@@ -162,13 +163,13 @@ def _start(space: Subspace, problem: Problem) -> np.ndarray:
 
 
 def _thresholds(covariance: Covariance, slopes: np.ndarray, problem: Problem) -> np.ndarray:
+    """Unless given, one for all, since the strongest signal would move to whichever component had the lowest."""
     if problem.thresholds is not None:
         return problem.thresholds
     sizes = sizes_of(slopes, problem.non_negative)
     if problem.counts is not None:
-        return _SLACK * thresholds_leaving(sizes, problem.counts)
-    # One threshold for all, since the strongest signal would move to whichever component had the lowest.
-    # It is bounded only so that no component dies, and so that data without noise are still penalised.
+        return np.full(len(sizes), _SLACK * thresholds_leaving(sizes, problem.counts).min())
+    # The default is bounded so that no component dies, and so that data without noise are still penalised.
     largest = sizes.max(axis=1)
     noise = np.sqrt(np.maximum(covariance.variances - np.sum(slopes**2, axis=0), 0).mean())
     common = noise * max(_LEAST_CORRELATION, _STANDARD_ERRORS / np.sqrt(covariance.n_cells))

@@ -40,7 +40,7 @@ class Subspace:
         directions, image = directions - again @ self.basis, image - again @ self.compact
         # In these units anything below 1 may be rounding error.
         rounding = 1e-12 * np.sum((directions * self.covariance.magnitudes) ** 2, axis=1)
-        unit = np.sqrt(rounding + 1e-18 * np.sum(known**2, axis=1))
+        unit = np.sqrt(rounding + 1e-15 * np.sum(known**2, axis=1))
         values, vectors = np.linalg.eigh(directions @ image.T / np.outer(unit, unit))
         new = values > max(1, 1e-8 * values[-1])
         mixing = (vectors[:, new] / np.sqrt(values[new])).T / unit
