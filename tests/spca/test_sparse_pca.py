@@ -7,6 +7,9 @@ from scipy import linalg
 from sklearn.decomposition import PCA
 
 import scfactor as sf
+from scfactor._engine import Runtime
+from scfactor._models.spca.components import score_weights
+from scfactor._models.spca.covariance import given_covariance
 
 
 def paper_form(adata):
@@ -98,6 +101,12 @@ def test_counts_are_met_with_tied_genes(cells):
     twice = ad.AnnData(cells.X[:, [*range(60), *range(60)]])
     sf.tl.sparse_pca(twice, 3, n_nonzero=5)
     assert twice.uns["sparse_pca"]["n_nonzero"].tolist() == [5, 5, 5]
+
+
+def test_a_direction_that_repeats_another_gets_no_score():
+    covariance = given_covariance(np.diag([4.0, 1, 1]), 10**9, True, Runtime())
+    weights, _ = score_weights(covariance, np.array([[1.0, 0, 0], [3, 0, 0], [0, 2, 0]]))
+    np.testing.assert_allclose(weights, [[0.5, 0, 0], [0, 0, 0], [0, 1, 0]], atol=1e-8)
 
 
 @pytest.mark.parametrize("penalty", [None, "cv"])

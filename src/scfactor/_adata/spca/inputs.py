@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from scfactor._models.spca.moments import Moments, Regression, gram_pays, read_m
 from scfactor._models.spca.validation import assign_folds
 
 DEFAULT_COMPS = 30
-Input = AnnData | pd.DataFrame | np.ndarray
+Input: TypeAlias = AnnData | pd.DataFrame | np.ndarray
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def select_input(data: Input, n_samples: int | None, **keywords: Any) -> Selecti
     check_integer("n_samples", n_samples, 2)
     if isinstance(data, AnnData):
         raise TypeError("`n_samples` goes with a covariance matrix, as a DataFrame or an array. Leave it out here.")
-    matrix = np.asarray(data.toarray() if sparse.issparse(data) else data)  # type: ignore[union-attr]
+    matrix = sparse.csr_array(data).toarray() if sparse.issparse(data) else np.asarray(data)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "biuf":
         raise ValueError(f"A covariance matrix is square and holds numbers; got {matrix.shape} of {matrix.dtype}.")
     holder = AnnData(matrix)

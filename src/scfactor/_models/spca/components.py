@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import linalg
 
 from scfactor._models.spca.covariance import Covariance
+from scfactor._models.spca.solver import polar
 
 
 @dataclass(frozen=True)
@@ -27,26 +29,26 @@ class Components:
 def score_weights(
     covariance: Covariance, directions: np.ndarray, *, in_turn: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The weights and slopes of the scores Polar.U(X·`directions`ᵀ), or of their Gram–Schmidt if `in_turn`."""
+    """The weights and slopes of the scores Polar.U(X·`directions`ᵀ), or of their Gram–Schmidt if `in_turn`.
+
+    A direction that adds nothing to those before it gets zeros.
+    """
     weights, slopes = np.zeros_like(directions), np.zeros_like(directions)
-    live = directions.any(axis=1)
-    if live.any():
-        image = covariance.times(directions[live])
-        inner = image @ directions[live].T
-        # Going by way of correlations keeps weak components accurate beside very strong ones.
-        norms = np.sqrt(inner.diagonal())
-        values, vectors = np.linalg.eigh(inner / np.outer(norms, norms))
-        kept = values > 1e-12
-        root, vectors = np.sqrt(values[kept]), vectors[:, kept]
-        factor = norms[:, None] * vectors * root
-        if in_turn:
-            turn, triangle = np.linalg.qr(factor.T)
-            turn = np.pad((turn * np.sign(triangle.diagonal())).T, ((0, len(factor) - len(turn)), (0, 0)))
-        else:
-            left, _, right = np.linalg.svd(factor, full_matrices=False)
-            turn = left @ right
-        mixing = turn @ (vectors / root).T / norms
-        weights[live], slopes[live] = mixing @ directions[live], mixing @ image
+    if not directions.any():
+        return weights, slopes
+    image = covariance.times(directions)
+    inner = image @ directions.T
+    factor = np.zeros_like(inner)
+    for index in range(len(inner)):
+        column = inner[index:, index] - factor[index:, :index] @ factor[index, :index]
+        if column[0] > 1e-12 * abs(inner[index, index]):
+            factor[index:, index] = column / np.sqrt(column[0])
+    live = factor.diagonal() > 0
+    factor = factor[np.ix_(live, live)]
+    mixing = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
+    if not in_turn:
+        mixing = polar(factor) @ mixing
+    weights[live], slopes[live] = mixing @ directions[live], mixing @ image[live]
     return weights, slopes
 
 

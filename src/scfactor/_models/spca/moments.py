@@ -50,7 +50,7 @@ class Moments:
             covariate_means = group_means(design.covariates, design.batch, design.n_batches)
             means = self.summary.batch_sums / sizes - covariate_means @ effects
             along = np.vstack([along, self.summary.batch_sums / np.sqrt(sizes)])
-            n_terms += np.count_nonzero(design.batch_sizes)
+            n_terms += int(np.count_nonzero(design.batch_sizes))
         raw = _streamed_product(source) if self.gram is None else matrix_product(self.gram, source.runtime)
         squares = self.summary.gene_squares
         covariance = Covariance(
@@ -58,7 +58,7 @@ class Moments:
             (squares - np.sum(along**2, axis=0)) / n_cells,
             np.sqrt(squares / n_cells),
             n_cells,
-            n_cells - int(n_terms),
+            n_cells - n_terms,
             source.runtime.progress,
         )
         return covariance, Regression(means, effects)

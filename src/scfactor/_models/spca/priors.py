@@ -37,7 +37,8 @@ def _scaled_remainder(y: np.ndarray) -> np.ndarray:
     return (t + _PIVOT) * np.where(t < 3, direct, fraction)
 
 
-_REMAINDER = chebyshev.cheb2poly(chebyshev.chebinterpolate(_scaled_remainder, 19))[::-1].copy()
+_NODES = chebyshev.chebpts1(20)
+_REMAINDER = chebyshev.cheb2poly(chebyshev.chebfit(_NODES, _scaled_remainder(_NODES), 19))[::-1].copy()
 _TAYLOR = 1 / special.factorial(np.arange(10, -1, -1))
 
 

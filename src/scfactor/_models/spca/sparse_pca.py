@@ -90,6 +90,7 @@ def fit_sparse_pca(
     missing = (0, n_comps - problem.n_comps)
     loadings = np.pad(solution.loadings, (missing, (0, 0)))
     weights, slopes = score_weights(covariance, loadings, in_turn=problem.solver == "spc")
+    loadings[~weights.any(axis=1)] = 0
     # Least-squares sizes undo the shrinkage, so that a score's variance is what its component explains.
     sizes = np.sum(slopes * unit_rows(loadings), axis=1)
     constant = covariance.variances.sum() + (0 if problem.norms is None or plain else np.sum(problem.norms**2))
