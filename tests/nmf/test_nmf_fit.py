@@ -12,7 +12,7 @@ from support import dense, quiet, round_trip, shared_data, write
 import scfactor as sf
 from scfactor._engine import LocalSource
 from scfactor._models.nmf import fit as fit_module
-from scfactor._models.nmf.problem import BASELINE_RIDGE
+from scfactor._models.nmf.problem import BASELINE_RIDGE, Genes
 
 DIFFERENCES = np.diff(np.eye(60), axis=0)
 
@@ -188,17 +188,20 @@ def test_batches_of_cell_lines_mix_and_stay_pure():
 
 
 def test_a_dead_program_is_revived(planted, monkeypatch):
-    real_start = fit_module.start
+    adata = planted()
+    adata.X.data[: adata.X.indptr[1]] *= 1e-4
+    three = fitted(adata, 3, penalty=0.5)
 
-    def with_a_dead_one(*arguments):
-        # Its only usage is in a cell that the others overshoot, so a plain step leaves it at zero.
-        genes, usages = real_start(*arguments)
-        genes.programs[3], usages[3], usages[0, 0] = 0, 0, 1e3
-        usages[3, 0] = 300
-        return genes, usages
+    def three_programs_and_a_dead_one(*_):
+        programs = np.vstack([three.varm["nmf"].T, np.zeros(60)])
+        return Genes(programs, np.zeros((1, 60))), np.vstack([three.obsm["X_nmf"].T, dead_usages])
 
-    monkeypatch.setattr(fit_module, "start", with_a_dead_one)
-    assert recovery(fitted(planted(), penalty=0.1)) > 0.98
+    # The first cell is too faint to pay the penalty of any loading.
+    dead_usages = 300 * np.eye(300)[0]
+    monkeypatch.setattr(fit_module, "start", three_programs_and_a_dead_one)
+    assert recovery(fitted(adata, penalty=0.5)) > 0.98
+    monkeypatch.setattr("scfactor._models.nmf.usages._REVIVALS_PER_PROGRAM", 0)
+    assert fitted(adata, penalty=0.5).uns["nmf"]["effective_rank"] == 3
 
 
 @pytest.mark.parametrize(
