@@ -3,7 +3,7 @@
 With the loadings shrunk optimally, either objective is a function of the slopes Θ alone, and the paper's
 rotation step is a gradient step on it. That step crawls, because turning the components among themselves
 changes only the penalty. So each pair of components is turned here by a step that knows this, with
-momentum, and a step that would lose is shortened. L-BFGS and exact curvatures are no faster, and they
+momentum, and a step that would lose is shortened. L-BFGS and exact curvatures are little faster, and they
 amplify rounding error until it decides which local optimum is found.
 """
 
