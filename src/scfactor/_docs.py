@@ -14,7 +14,10 @@ _SHARED = {
     "batch_key": "One or more columns of `obs`. Each combination of their values is a batch.",
     "covariates": "Columns of `obs`, numeric or categorical, whose effects are kept out of the components.",
     "gene_symbols": "A column of `var` that holds the gene names, instead of `var_names`.",
-    "key": "The key of a stored fit. It may be left out where there is only one.",
+    "fitted": "An object that holds a fit.",
+    "genes": "Names, positions or a boolean mask. By default all genes of the fit.",
+    "cells": "Names, positions or a boolean mask. By default all cells.",
+    "key": 'The key of a stored fit. By default `"gmf"` or, failing that, the only one there is.',
     "key_added": "Store the result under this name in `obsm`, `varm` and `uns`, instead of the default keys.",
     "random_state": "A seed, which gives the same bits for any `n_jobs`.",
     "n_jobs": "Threads. By default, all usable cores.",
@@ -34,7 +37,7 @@ def shared_docs(function: F) -> F:
         if line.strip() != f"{{{name}}}" or name not in _SHARED:
             return line
         indent = line[: line.index("{")]
-        return f"{indent}{name}\n" + textwrap.indent(_SHARED[name], indent + "    ")
+        return f"{indent}{'adata' if name == 'fitted' else name}\n" + textwrap.indent(_SHARED[name], indent + "    ")
 
     if function.__doc__:
         function.__doc__ = "\n".join(map(expand, function.__doc__.split("\n")))

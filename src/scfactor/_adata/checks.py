@@ -36,10 +36,16 @@ def require_non_negative(selection: Selection, summary: Summary, who: str) -> No
 def require_counts(selection: Selection, summary: Summary, who: str) -> None:
     """Fractional counts pass; log-normalised values do not."""
     require_non_negative(selection, summary, who)
-    if summary.n_fractional <= summary.n_nonzero / 2 or summary.gene_max.max() > _LARGEST_LOG:
+    if summary.n_fractional > summary.n_nonzero / 2 and summary.gene_max.max() <= _LARGEST_LOG:
+        refuse_log_normalised(selection, who)
+
+
+def refuse_log_normalised(selection: Selection, who: str) -> None:
+    top = first_rows(selection.adata, selection.layer)
+    values = top.data[np.isfinite(top.data)]
+    if np.all(values == np.floor(values)) or values.max() > _LARGEST_LOG:
         return
-    marked = selection.layer is None and "log1p" in selection.adata.uns
-    if marked or _looks_log_normalised(first_rows(selection.adata, selection.layer)):
+    if (selection.layer is None and "log1p" in selection.adata.uns) or _looks_log_normalised(top):
         raise ValueError(
             f"{who} needs raw counts, but {selection.name} looks log-normalised. {_suggest_layers(selection)}"
         )

@@ -35,11 +35,22 @@ class StoredFit:
         return self._matrix("obsm", str(self.info["scores_key"]))
 
     @property
+    def linear_scores(self) -> np.ndarray:
+        """The scores that go with the loadings, also where the embedding is something else."""
+        return self.by_cell("scores") if self.has("scores") else self.scores
+
+    @property
     def loadings(self) -> np.ndarray:
         """One row for each gene of `adata`."""
         if "varm" not in self.info["written"] or self.key not in list(self.info["written"]["varm"]):
             raise KeyError(f"{self.key!r} holds only scores. Ask the object with the fit for its loadings.")
         return self._matrix("varm", self.key)
+
+    @property
+    def importance(self) -> np.ndarray:
+        """The loadings on a scale that is comparable between genes."""
+        weights = np.sqrt(self.by_gene("fisher_weight"))[:, None] if self.has("fisher_weight") else 1.0
+        return self.loadings * weights
 
     @property
     def genes(self) -> np.ndarray:
@@ -85,7 +96,7 @@ def stored_keys(adata: AnnData) -> list[str]:
 
 
 def load_fit(adata: AnnData, key: str | None, *methods: str) -> StoredFit:
-    """The fit under `key` (or its `obsm` name), or the only one there is. It must be of one of `methods`, if given."""
+    """The fit under `key` (or its `obsm` name), or else "gmf" or the only one. It must be by one of `methods`."""
     keys = stored_keys(adata)
     if not keys:
         raise KeyError(
@@ -93,6 +104,7 @@ def load_fit(adata: AnnData, key: str | None, *methods: str) -> StoredFit:
         )
     if key is None:
         keys = [name for name in keys if not methods or str(adata.uns[name]["method"]) in methods] or keys
+        keys = ["gmf"] if "gmf" in keys else keys
         if len(keys) > 1:
             raise KeyError(f"This object holds several fits: {listing(keys)}. Choose one with `key=`.")
         key = keys[0]

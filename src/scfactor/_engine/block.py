@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,11 @@ class Block:
         indptr = self.indptr[first : last + 1] - self.indptr[first]
         layers = {name: layer.rows(first, last) for name, layer in self.layers.items()}
         return Block(indptr, self.indices[span], self.data[span], self.n_cols, self.start + first, layers)
+
+    def columns(self, columns: np.ndarray) -> Block:
+        """A copy of the given columns (ascending)."""
+        layers = {name: layer.columns(columns) for name, layer in self.layers.items()}
+        return replace(block_from_csr(*self.csr, self.n_cols, columns), start=self.start, layers=layers)
 
     def take(self, rows: np.ndarray) -> Block:
         """A copy of the given rows."""

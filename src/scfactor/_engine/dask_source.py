@@ -34,6 +34,8 @@ def _constant(value: Any) -> Any:
 class DaskSource(BlockSource):
     """Small chunks are joined into one task, and large ones are cut into blocks on the worker."""
 
+    is_remote = True
+
     def __init__(self, matrix: Any, columns: np.ndarray | None, runtime: Runtime, layers: Mapping[str, Any]) -> None:
         super().__init__(matrix.shape[0], matrix.shape[1] if columns is None else len(columns), runtime)
         edges = np.cumsum([0, *matrix.chunks[0]])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 
 # "nnan" and "ninf" stay off: NaN marks a missing value and infinity a step out of bounds.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
@@ -35,6 +36,23 @@ def inline(function: Kernel) -> Kernel:
     """Compile a scalar helper that only kernels call, and that LLVM folds into their loops."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
     return numba.njit(fastmath=_FAST_MATH, **_OPTIONS, **options)(function)
+
+
+def subroutine(function: Kernel) -> Kernel:
+    """Compile a loop that only kernels call, which saves the time of its Python wrapper."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(fastmath=_FAST_MATH, **_OPTIONS, **options)(function)
+
+
+def row_loop(function: Kernel) -> Kernel:
+    """A `subroutine` that allocates nothing, so that it need not count references to the rows it slices."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(fastmath=_FAST_MATH, **_OPTIONS, **options)(function)
+
+
+def formula(function: Kernel) -> Kernel:
+    """Like `inline`, but it stays a plain function, so that a closure over it can be cached."""
+    return register_jitable(fastmath=_FAST_MATH, forceinline=True, **_OPTIONS)(function)
 
 
 def callback(function: Kernel, signature: Any) -> Any:

@@ -85,7 +85,7 @@ class Runtime:
         pending: deque[Future[R]] = deque()
         for item in items:
             pending.append(self._pool.submit(function, item))
-            if len(pending) > 2 * self.n_jobs:
+            if len(pending) > self.n_jobs + 2:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -22,7 +22,7 @@ def _bit_cast(source: Any, target: Any) -> Any:
     return intrinsic(typer)
 
 
-_as_float = _bit_cast(types.int32, types.float32)
+as_float = _bit_cast(types.int32, types.float32)
 _as_int = _bit_cast(types.float32, types.int32)
 
 
@@ -39,27 +39,22 @@ def fast_exp(x: np.float32) -> np.float32:
     p = p * f + f32(2.4022650922e-1)
     p = p * f + f32(6.9314720670e-1)
     p = p * f + f32(1.0)
-    return p * _as_float(np.int32((np.int32(n) + np.int32(127)) << np.int32(23)))
+    return p * as_float(np.int32((np.int32(n) + np.int32(127)) << np.int32(23)))
 
 
 @inline
-def _twice_atanh(s: np.float32) -> np.float32:
-    """log((1 + s) / (1 − s)) for |s| ≤ 0.18."""
+def fast_log1p(x: np.float32, excess: np.float32) -> np.float32:
+    """log(x) = n log 2 + 2 atanh(s), for positive x. It is accurate near 1 because `excess`, x − 1, is given."""
+    bits = _as_int(x)
+    n = np.int32(np.int32(bits - np.int32(0x3F3504F3)) >> np.int32(23))
+    f = excess if n == 0 else as_float(np.int32(bits - np.int32(n << np.int32(23)))) - f32(1.0)
+    s = f / (f + f32(2.0))
     z = s * s
-    return s * (f32(2.0) + z * (f32(2 / 3) + z * (f32(2 / 5) + z * (f32(2 / 7) + z * f32(2 / 9)))))
+    series = f32(2.0) + z * (f32(2 / 3) + z * (f32(2 / 5) + z * (f32(2 / 7) + z * f32(2 / 9))))
+    return f32(n) * f32(0.6931471805599453) + s * series
 
 
 @inline
 def fast_log(x: np.float32) -> np.float32:
-    """log(x) = n log 2 + log(m) with m in [√½, √2), for positive x; finite at 0."""
-    bits = _as_int(x)
-    n = np.int32(np.int32(bits - np.int32(0x3F3504F3)) >> np.int32(23))
-    m = _as_float(np.int32(bits - np.int32(n << np.int32(23))))
-    return f32(n) * f32(0.6931471805599453) + _twice_atanh((m - f32(1.0)) / (m + f32(1.0)))
-
-
-@inline
-def fast_log_ratio(numerator: np.float32, denominator: np.float32, difference: np.float32) -> np.float32:
-    """log(numerator / denominator), accurate near 1 because their `difference` is given."""
-    s = difference / (numerator + denominator)
-    return _twice_atanh(s) if abs(s) < f32(0.17) else fast_log(numerator / denominator)
+    """Finite for any x, so that 0 · log(0) is 0."""
+    return fast_log1p(x, x - f32(1.0))

@@ -25,13 +25,16 @@ _CACHE_BYTES = 64 * 2**20
 def block_bounds(n_rows: int, n_cols: int) -> list[int]:
     """Where blocks begin and end. It depends on the shape alone, and so does the order of sums."""
     largest = int(np.clip(2**22 // max(n_cols, 1), 128, 4096))
-    n_blocks = max(-(-n_rows // largest), min(8, n_rows // 128), 1)
+    n_blocks = max(-(-n_rows // largest), min(4, n_rows // 128), min(8, n_rows * n_cols >> 20), 1)
     n_blocks += n_blocks % 2 if n_blocks > 1 else 0
     return [n_rows * index // n_blocks for index in range(n_blocks + 1)]
 
 
 class BlockSource(ABC):
     """A cells × genes matrix that is seen one block of rows at a time."""
+
+    is_remote = False
+    """Whether every pass is a round trip to a scheduler, however small the matrix."""
 
     def __init__(self, n_rows: int, n_cols: int, runtime: Runtime) -> None:
         self.n_rows, self.n_cols, self.runtime = n_rows, n_cols, runtime

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from scfactor._engine.block import Block
 from scfactor._engine.jit import exact_kernel
 from scfactor._engine.source import BlockSource
-from scfactor._engine.sums import GroupSums, Partial, Rows
+from scfactor._engine.sums import GroupSums, Largest, Partial, Rows, present_groups
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,11 @@ class Summary:
     n_infinite: int
     n_negative: int
     n_fractional: int
+
+    def for_genes(self, keep: np.ndarray) -> Summary:
+        """Without some genes. The cells' figures stay, so this is exact only if those genes are empty."""
+        kept = {name: values[keep] for name, values in vars(self).items() if name.startswith("gene_")}
+        return replace(self, batch_sums=self.batch_sums[:, keep], **kept)
 
     @property
     def gene_sums(self) -> np.ndarray:
@@ -58,8 +63,7 @@ def summarize(source: BlockSource, batch: np.ndarray | None = None, n_batches: i
     codes = np.zeros(source.n_rows, np.int32) if batch is None else batch
     found = source.map_reduce(_summarize_block, n_batches, {"batch": codes})
     squares, nonzero, missing = found["genes"].T.copy()
-    extremes = np.array(found["extremes"])
-    low, high = extremes[:, :, 0].min(axis=0), extremes[:, :, 1].max(axis=0)
+    low, high = (found["extremes"].values * [-1, 1]).T
     has_zero = nonzero + missing < source.n_rows
     low, high = np.where(has_zero, np.minimum(low, 0), low), np.where(has_zero, np.maximum(high, 0), high)
     genes = (found["batch_sums"], squares, nonzero, missing, low, high)
@@ -69,13 +73,16 @@ def summarize(source: BlockSource, batch: np.ndarray | None = None, n_batches: i
 
 
 def _summarize_block(block: Block, rows: Rows, n_batches: int) -> Partial:
-    present, local = np.unique(rows["batch"], return_inverse=True)
+    present, local = present_groups(rows["batch"])
     sums, genes = np.zeros((len(present), block.n_cols)), np.zeros((block.n_cols, 3))
     extremes = np.tile(np.array([np.inf, -np.inf], np.float32), (block.n_cols, 1))
     cell_sums, cell_nonzero = np.zeros(block.n_rows), np.zeros(block.n_rows, np.int32)
     faults = _accumulate(*block.csr, local, sums, genes, extremes, cell_sums, cell_nonzero)
     totals = {"batch_sums": GroupSums(present, sums, n_batches), "genes": genes, "faults": np.array(faults)}
-    return Partial(totals | {"extremes": [extremes]}, {"cell_sums": cell_sums, "cell_nonzero": cell_nonzero})
+    return Partial(
+        totals | {"extremes": Largest(extremes * np.array([-1, 1], np.float32))},
+        {"cell_sums": cell_sums, "cell_nonzero": cell_nonzero},
+    )
 
 
 @exact_kernel

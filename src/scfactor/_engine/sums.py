@@ -20,12 +20,24 @@ class GroupSums(NamedTuple):
     n_groups: int
 
 
+class Largest(NamedTuple):
+    """An array that is reduced by its elementwise maximum."""
+
+    values: np.ndarray
+
+
+def present_groups(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The groups that occur, and each row's position among them."""
+    occurs = np.bincount(groups) > 0
+    return np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[groups]
+
+
 @dataclass(frozen=True)
 class Partial:
     """One block's share of a pass.
 
     `sums` holds numbers and arrays, which are added in float64; `GroupSums`, which become one array
-    with a row per group; and lists, which are joined in order. `rows` holds arrays with a row per cell.
+    with a row per group; `Largest`; and lists, which are joined in order. `rows` holds arrays with a row per cell.
     """
 
     sums: Sums = field(default_factory=dict)
@@ -42,6 +54,8 @@ def add_into(total: Sums, part: Sums) -> Sums:
                 total[name] += value.values
             else:
                 total[name][value.groups] += value.values
+        elif isinstance(value, Largest):
+            total[name] = Largest(np.maximum(total[name].values, value.values)) if name in total else value
         elif name in total:
             total[name] += value
         elif isinstance(value, list):

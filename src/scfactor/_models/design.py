@@ -5,6 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
+
+_ROWS_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,15 @@ class Design:
 def group_means(values: np.ndarray, groups: np.ndarray, n_groups: int, weights: np.ndarray | None = None) -> np.ndarray:
     """Groups × columns, in float64; 0 for an empty group."""
     sizes = np.bincount(groups, weights, n_groups)
-    sums = np.empty((n_groups, values.shape[1]))
-    for index, column in enumerate(values.T):
-        sums[:, index] = np.bincount(groups, column if weights is None else column * weights, n_groups)
-    return sums / np.where(sizes > 0, sizes, 1)[:, None]
+    return group_sums(values, groups, n_groups, weights) / np.where(sizes > 0, sizes, 1)[:, None]
+
+
+def group_sums(values: np.ndarray, groups: np.ndarray, n_groups: int, weights: np.ndarray | None = None) -> np.ndarray:
+    """Groups × columns, in float64."""
+    weights = np.ones(len(groups)) if weights is None else weights.astype(float)
+    sums = np.zeros((n_groups, values.shape[1]))
+    for first in range(0, len(groups), _ROWS_AT_ONCE):
+        own = slice(first, first + _ROWS_AT_ONCE)
+        length = len(groups[own])
+        sums += sparse.csc_array((weights[own], groups[own], np.arange(length + 1)), (n_groups, length)) @ values[own]
+    return sums

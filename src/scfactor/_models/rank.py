@@ -23,17 +23,22 @@ def eigengap_rank(eigenvalues: np.ndarray, largest: int) -> tuple[int, float]:
     """Onatski's (2010) rule: the last rank up to `largest` whose gap exceeds a threshold, and that threshold.
 
     Near the edge of a noise spectrum the j-th eigenvalue falls like j^⅔. The threshold is twice the
-    slope of that fall, measured just beyond the current estimate, and the two are iterated.
+    slope of that fall, measured just beyond the current estimate, and the two are iterated. On real data
+    the signal fades smoothly, and the iteration would climb it to the top, so the threshold may at most
+    treble from its first value, which is measured deep in the noise.
     """
     largest = min(largest, len(eigenvalues) - EDGE_POINTS)
     if largest < 1:
         raise ValueError(f"The eigengap rule needs more than {EDGE_POINTS} cells and genes. Use another criterion.")
     gaps = -np.diff(eigenvalues[: largest + 1])
     rank, threshold, seen = largest, 0.0, set()
+    ceiling = None
     while rank not in seen:
         seen.add(rank)
         edge = np.arange(rank, rank + EDGE_POINTS)
         threshold = 2 * abs(float(np.polyfit(edge ** (2 / 3), eigenvalues[edge], 1)[0]))
+        ceiling = 3 * threshold if ceiling is None else ceiling
+        threshold = min(threshold, ceiling)
         wide = np.flatnonzero(gaps > max(threshold, 1e-6 * eigenvalues[0]))
         rank = int(wide[-1]) + 1 if len(wide) else 0
     return rank, threshold

@@ -62,6 +62,8 @@ def project(
     """
     check_key(key_added)
     fit = load_fit(reference, key)
+    if fit.method == "programs":
+        raise ValueError(f"{fit.key!r} holds usages of given programs. Use `tl.map_programs` on the new cells.")
     methods = implementation(fit.method)
     if "reference_key" in fit.info:
         raise ValueError(f"{fit.key!r} is itself a projection. Pass the object that was fitted as the reference.")

@@ -39,6 +39,10 @@ def select_rank(
         `"gmf"`, `"sparse_pca"`, `"ebcd"` or `"nmf"`.
     criterion
         For `"gmf"`: `"eigengap"` (the default, and the fastest), `"cv"`, `"aic"` or `"bic"`.
+        For `"sparse_pca"` and `"ebcd"`: `"eigengap"` (the default) or `"cv"`, and for `"ebcd"` also `"elbo"`, the
+        number of components that its greedy stage adds.
+        For `"nmf"`: `"stability"` (the default: the largest rank whose programs all recur in fits to random
+        halves of the cells) or `"error"` (the elbow of the squared error).
     ranks
         The candidates. By default a range that suits the method and the size of the data.
     {layer}

@@ -1,0 +1,204 @@
+"""From the keywords of `tl.gmf` to a problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from scfactor._adata.checks import count_absent, require_counts, require_finite, warn_degenerate
+from scfactor._adata.design import Keys, as_names, finite_numbers, read_covariates, read_design
+from scfactor._adata.frames import column
+from scfactor._adata.selection import Selection, layer_names
+from scfactor._engine import Runtime
+from scfactor._engine.summary import Summary, summarize
+from scfactor._messages import unknown
+from scfactor._models.design import Design
+from scfactor._models.gmf.likelihood import Likelihood
+from scfactor._models.gmf.problem import Layout, Problem, State
+from scfactor._models.gmf.standardize import Standardization
+from scfactor._models.gmf.start import design_only
+
+PerCell = str | np.ndarray | None
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """The offset and the weights: by cell, or the names of their layers."""
+
+    by_cell: dict[str, np.ndarray]
+    layers: dict[str, str]
+
+    @classmethod
+    def read(cls, selection: Selection, **given: PerCell) -> Exposure:
+        adata, by_cell, layers = selection.adata, {}, {}
+        for role, value in given.items():
+            if isinstance(value, str):
+                in_obs, in_layers = value in adata.obs.columns, value in layer_names(adata)
+                if in_obs and in_layers:
+                    raise ValueError(f"{role}={value!r} is both a column of obs and a layer. Rename one.")
+                if not in_obs and not in_layers:
+                    raise KeyError(
+                        unknown(f"column of obs or layer for {role}:", value, [*adata.obs.columns, *layer_names(adata)])
+                    )
+                if in_layers:
+                    layers[role] = value
+                    continue
+                value = column(adata, "obs", value)
+            if value is not None:
+                if np.shape(value) != (adata.n_obs,):
+                    raise ValueError(
+                        f"{role} must name a column of obs or a layer, "
+                        f"or have one value for each of the {adata.n_obs} cells."
+                    )
+                by_cell[role] = finite_numbers(value, role).astype(np.float32)
+        if n_negative := int(np.sum(by_cell.get("weights", np.zeros(0)) < 0)):
+            raise ValueError(f"weights has {n_negative:,} negative values.")
+        return cls(by_cell, layers)
+
+    def checked_layer(self, selection: Selection, role: str, runtime: Runtime) -> Summary | None:
+        if role not in self.layers:
+            return None
+        own = replace(selection, layer=self.layers[role])
+        summary = summarize(own.open(runtime))
+        if n_bad := summary.n_missing + summary.n_infinite + (role == "weights") * summary.n_negative:
+            raise ValueError(
+                f"{role}: {own.name} has {n_bad:,} values that are missing, infinite or, as weights, negative."
+            )
+        return summary
+
+
+def check_support(selection: Selection, summary: Summary, likelihood: Likelihood) -> None:
+    require_finite(selection, summary, allow_missing=True)
+    who, support = f"family={likelihood.family_name!r}", likelihood.family.support
+    low, high = summary.gene_min.min(), summary.gene_max.max()
+    if support == "counts":
+        require_counts(selection, summary, who)
+    elif support == "positive" and low <= 0:
+        raise ValueError(
+            f"{who} needs positive values, but the smallest in {selection.name} is {low:g}. "
+            "Mark zeros as NaN, or use a count family."
+        )
+    elif support == "proportions" and (low < 0 or high > 1):
+        raise ValueError(
+            f"{who} needs proportions between 0 and 1, but {selection.name} runs from {low:g} to {high:g}. "
+            "Divide the successes by the trials, and pass the trials as `weights`."
+        )
+    if max(high, -low) > 1e15:
+        raise ValueError(
+            f"{selection.name} has values up to {max(high, -low):g}, too large to fit in float32. Rescale them."
+        )
+
+
+def make_problem(
+    selection: Selection,
+    runtime: Runtime,
+    summary: Summary,
+    likelihood: Likelihood,
+    design: Design,
+    exposure: Exposure,
+    cell_intercept: bool,
+) -> tuple[Problem, int]:
+    """The problem, and the number of empty cells that it leaves out because their intercept would be −∞."""
+    n_cells = summary.n_cells
+    weight = exposure.by_cell.get("weights", np.ones(n_cells, np.float32))
+    empty = summary.empty_cells & (cell_intercept and likelihood.family.support in {"counts", "proportions"})
+    exposure.checked_layer(selection, "weights", runtime)
+    rows = {
+        "id": np.arange(n_cells),
+        "batch": design.batch,
+        "weight": weight * ~empty,
+        "offset": exposure.by_cell.get("offset", np.zeros(n_cells, np.float32)),
+        "importance": np.ones(n_cells, np.float32),
+    }
+    weighted = bool(summary.n_missing or "weights" in exposure.layers or np.any(weight != 1))
+    source = selection.open(runtime, exposure.layers)
+    return Problem(source, rows, likelihood, design.n_batches, weighted, "offset" in exposure.layers), int(empty.sum())
+
+
+@dataclass(frozen=True)
+class Inputs:
+    selection: Selection
+    """All chosen genes."""
+    varying: np.ndarray
+    """Those of them that are fitted."""
+    gene_means: np.ndarray
+    problem: Problem
+    summary: Summary
+    null: State
+    design: Design
+    gene_covariates: np.ndarray
+    exposure: Exposure
+    typical_offset: float
+    scaling: Standardization
+    record: dict[str, Any]
+
+
+def read_inputs(
+    selection: Selection,
+    runtime: Runtime,
+    likelihood: Likelihood,
+    *,
+    batch_key: Keys = None,
+    covariates: Keys = None,
+    var_covariates: Keys = None,
+    offset: PerCell = None,
+    weights: PerCell = None,
+    gene_intercept: bool = True,
+    cell_intercept: bool = True,
+) -> Inputs:
+    adata = selection.adata
+    # Batch effects span an intercept anyway.
+    gene_intercept, cell_intercept = bool(gene_intercept or as_names(batch_key)), bool(cell_intercept)
+    design, record = read_design(adata, batch_key, covariates, intercept=gene_intercept)
+    exposure = Exposure.read(selection, offset=offset, weights=weights)
+    summary = summarize(selection.open(runtime), design.batch, design.n_batches)
+    check_support(selection, summary, likelihood)
+    varying = ~summary.constant_genes
+    if not varying.any():
+        raise ValueError(
+            f"All {len(varying):,} chosen genes are empty or constant in {selection.name}, so there is nothing to fit."
+        )
+    gene_means = summary.gene_sums / np.maximum(adata.n_obs - summary.gene_missing, 1)
+    fitted = selection.narrowed(varying)
+    summary = (
+        summarize(fitted.open(runtime), design.batch, design.n_batches)
+        if gene_means[~varying].any()
+        else summary.for_genes(varying)
+    )
+    problem, n_empty = make_problem(fitted, runtime, summary, likelihood, design, exposure, cell_intercept)
+    if not problem.mass.any():
+        raise ValueError("Every cell has zero weight or no counts, so there is nothing to fit.")
+    n_absent = count_absent(summary) if likelihood.family.support in {"counts", "proportions"} else 0
+    warn_degenerate(int(np.sum(~varying)), n_empty, n_absent)
+    groups = np.zeros(len(fitted.genes), np.int32) if cell_intercept else None
+    gene_covariates, encoding = read_covariates(adata, var_covariates, groups, "var", fitted.genes)
+    layout = Layout(
+        gene_intercept + design.covariates.shape[1],
+        0,
+        cell_intercept + gene_covariates.shape[1],
+        gene_intercept,
+        cell_intercept,
+    )
+    scaling = Standardization.of(design, gene_covariates, layout)
+    offsets = exposure.checked_layer(fitted, "offset", runtime)
+    null = design_only(problem, summary, layout, scaling.x(design, layout), scaling.z(gene_covariates, layout), offsets)
+    record |= {"var_covariates": encoding.to_uns()}
+    typical_offset = float(
+        problem.rows["offset"].mean() if offsets is None else offsets.cell_sums.mean() / problem.n_genes
+    )
+    return Inputs(
+        selection,
+        varying,
+        gene_means,
+        problem,
+        summary,
+        null,
+        design,
+        gene_covariates,
+        exposure,
+        typical_offset,
+        scaling,
+        record,
+    )

@@ -1,0 +1,182 @@
+"""The stored form of a GMF fit, both ways."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from scfactor._adata.design import text_array
+from scfactor._adata.gmf.inputs import Inputs
+from scfactor._adata.store import Output
+from scfactor._adata.stored import StoredFit
+from scfactor._models.design import group_means
+from scfactor._models.gmf.embedding import Embedding, Profiles, Shrinkage
+from scfactor._models.gmf.fit import Fit
+from scfactor._models.gmf.gauge import Gauge
+from scfactor._models.gmf.likelihood import Likelihood
+from scfactor._models.gmf.mixture import Mixture
+from scfactor._models.gmf.problem import Layout, State
+from scfactor._models.gmf.result import Frame, Result
+from scfactor._models.gmf.standardize import with_intercept
+
+# The intercept of a cell without counts, which makes its fitted means vanish.
+_EMPTY_CELL = -50.0
+
+
+def padded(matrix: np.ndarray, n_comps: int) -> np.ndarray:
+    """With zeros for the components that died."""
+    if matrix.shape[-1] == n_comps:
+        return np.ascontiguousarray(matrix)
+    return np.pad(matrix, [(0, 0)] * (matrix.ndim - 1) + [(0, n_comps - matrix.shape[-1])])
+
+
+def to_output(
+    inputs: Inputs, fit: Fit, result: Result, n_comps: int, params: dict[str, Any], extra: dict[str, Any]
+) -> Output:
+    state, layout, record = result.state, result.state.layout, inputs.record
+
+    def by_gene(values: np.ndarray) -> np.ndarray:
+        whole = np.zeros((len(inputs.varying), *values.shape[1:]), values.dtype)
+        whole[inputs.varying] = values
+        return whole
+
+    cell_coefficients = state.cells[:, layout.z].copy()
+    if layout.cell_intercept and inputs.problem.likelihood.family.support in {"counts", "proportions"}:
+        cell_coefficients[inputs.summary.empty_cells, 0] = _EMPTY_CELL
+    genes = {
+        "coefficients": state.genes[:, layout.x],
+        "var_design": inputs.gene_covariates,
+        "dispersion": state.dispersion,
+        "fisher_weight": state.curvature,
+    }
+    cells = {
+        "cell_coefficients": cell_coefficients,
+        "design": inputs.design.covariates,
+        "deviance": 2 * fit.last.cell_losses,
+    }
+    if len(record["batch_key"]):
+        genes["batch_effects"] = state.batch_effects.T
+        cells["batch"] = inputs.design.batch
+    scores = padded(state.scores, n_comps)
+    if result.coordinates is not None or params["parametrization"] == "denoised":
+        cells["scores"] = scores
+    baseline = max(fit.last.baseline_loss, 1e-300)
+    info = {
+        "converged": fit.converged,
+        "n_iter": fit.n_iter,
+        "objective": np.array(fit.trace),
+        "effective_rank": layout.rank,
+        "penalty": state.penalty,
+        "deviance": 2 * fit.last.loss,
+        "null_deviance": 2 * baseline,
+        "deviance_explained": 1 - fit.last.loss / baseline,
+        "deviance_ratio": padded(
+            result.shares * min(fit.latent_gain / baseline, max(1 - fit.last.loss / baseline, 0)), n_comps
+        ),
+        "coefficient_names": text_array(["intercept"] * layout.gene_intercept + list(record["covariates"]["names"])),
+        "cell_coefficient_names": text_array(
+            ["intercept"] * layout.cell_intercept + list(record["var_covariates"]["names"])
+        ),
+        "design": record,
+        "typical_cell": _typical_cell(inputs, state),
+        "typical_offset": inputs.typical_offset,
+        "projection": _flatten(result.frame),
+    }
+    return Output(
+        "gmf",
+        scores if result.coordinates is None else padded(result.coordinates, n_comps),
+        by_gene(padded(state.loadings, n_comps)),
+        params | {"gene_intercept": layout.gene_intercept, "cell_intercept": layout.cell_intercept},
+        info | extra,
+        {name: values for name, values in (cells | inputs.exposure.by_cell).items() if values.size},
+        {name: by_gene(values) for name, values in genes.items() if values.size} | {"mean": inputs.gene_means},
+    )
+
+
+def _typical_cell(inputs: Inputs, state: State) -> np.ndarray:
+    typical = group_means(state.cells, np.zeros(len(state.cells), np.int32), 1, inputs.problem.mass)[0]
+    typical[int(state.layout.gene_intercept) : state.layout.n_cell_terms] = inputs.design.covariates.mean(axis=0)
+    return typical
+
+
+def _flatten(value: Any) -> Any:
+    if is_dataclass(value):
+        return {field.name: _flatten(getattr(value, field.name)) for field in fields(value)}
+    return {name: _flatten(item) for name, item in value._asdict().items()} if hasattr(value, "_asdict") else value
+
+
+@dataclass(frozen=True)
+class StoredGmf:
+    """Arrays by gene and by cell follow the object's present `var` and `obs`."""
+
+    fit: StoredFit
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(str(self.fit.params["family"]), str(self.fit.params["link"]))
+
+    @property
+    def layout(self) -> Layout:
+        info, params = self.fit.info, self.fit.params
+        sizes = len(info["coefficient_names"]), int(info["effective_rank"]), len(info["cell_coefficient_names"])
+        return Layout(*sizes, bool(params["gene_intercept"]), bool(params["cell_intercept"]))
+
+    @cached_property
+    def dispersion(self) -> np.ndarray:
+        """0 marks a gene that was constant or not chosen."""
+        return self.fit.by_gene("dispersion")
+
+    @property
+    def batch(self) -> np.ndarray:
+        return self.fit.by_cell("batch") if self.fit.has("batch") else np.zeros(self.fit.adata.n_obs, np.int32)
+
+    def state(self, genes: np.ndarray, cells: np.ndarray | slice | None = None) -> State:
+        """The parameters of some genes and, if given, some cells, whose array is float64 here."""
+        fit, layout = self.fit, self.layout
+
+        def part(read: Any, name: str, index: Any, length: int) -> np.ndarray:
+            return read(name)[index] if fit.has(name) else np.empty((length, 0))
+
+        z = with_intercept(part(fit.by_gene, "var_design", genes, len(genes)), layout.cell_intercept)
+        gene_side = np.hstack(
+            [part(fit.by_gene, "coefficients", genes, len(genes)), fit.loadings[genes, : layout.rank], z]
+        )
+        effects = (
+            fit.by_gene("batch_effects")[genes].T.copy() if fit.has("batch_effects") else np.zeros((1, len(genes)))
+        )
+        cell_side = np.empty((0, layout.width))
+        if cells is not None:
+            scores = fit.linear_scores[cells, : layout.rank]
+            x = with_intercept(part(fit.by_cell, "design", cells, len(scores)), layout.gene_intercept)
+            cell_side = np.hstack([x, scores, part(fit.by_cell, "cell_coefficients", cells, len(scores))])
+        penalty, curvature = float(fit.info["penalty"]), fit.by_gene("fisher_weight")[genes]
+        return State(
+            layout, cell_side, gene_side, effects, self.dispersion[genes], penalty, np.ones(len(genes)), curvature
+        )
+
+    @property
+    def frame(self) -> Frame:
+        stored = self.fit.info["projection"]
+
+        def build(kind: Any, entry: Mapping[str, Any], **parts: Any) -> Any:
+            return kind(
+                **{
+                    name: np.array(item, order="C") if np.ndim(item) else item
+                    for name, item in entry.items()
+                    if name not in parts
+                },
+                **parts,
+            )
+
+        embedding = stored.get("embedding")
+        if embedding is not None:
+            kinds = {"shrinkage": Shrinkage, "profiles": Profiles, "batches": Mixture, "neighbourhoods": Mixture}
+            embedding = build(
+                Embedding, embedding, **{name: build(kind, embedding[name]) for name, kind in kinds.items()}
+            )
+        populations = build(Mixture, stored["populations"]) if "populations" in stored else None
+        return Frame(build(Gauge, stored["gauge"]), stored.get("metric"), populations, embedding)

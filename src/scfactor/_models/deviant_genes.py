@@ -1,0 +1,46 @@
+"""Each gene's Poisson deviance from a constant share of every cell's counts (Townes et al. 2019)."""
+
+import numpy as np
+from scipy.special import xlogy
+
+from scfactor._engine import Block, BlockSource, Partial, Rows
+from scfactor._engine.jit import kernel
+from scfactor._engine.summary import Summary
+
+
+def gene_deviances(source: BlockSource, summary: Summary, batch: np.ndarray, family: str) -> np.ndarray:
+    """One pass over the stored values, with one share per gene and batch.
+
+    The binomial deviance adds a term for the counts that are not the gene's.
+    """
+    source.runtime.progress.plan("deviance", cells=source.n_rows)
+    found = source.map_reduce(_block_terms, family == "binomial", {"total": summary.cell_sums})["terms"]
+    counts = summary.batch_sums
+    totals = np.bincount(batch, summary.cell_sums, len(counts))[:, None]
+    shares = counts / np.maximum(totals, 1e-300)
+    pooled = xlogy(counts, shares)
+    if family == "binomial":
+        pooled += xlogy(np.maximum(totals - counts, 0), np.maximum(1 - shares, 1e-300))
+    return np.maximum(2 * (found - pooled.sum(axis=0)), 0)
+
+
+def _block_terms(block: Block, rows: Rows, binomial: bool) -> Partial:
+    terms = np.zeros(block.n_cols)
+    _add_terms(*block.csr, np.array(rows["total"]), binomial, terms)
+    return Partial({"terms": terms})
+
+
+@kernel
+def _add_terms(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, totals: np.ndarray, binomial: bool, out: np.ndarray
+) -> None:
+    """Σ y log(y / n), plus Σ (n − y) log(1 − y / n) for the binomial. Zeros add nothing to either."""
+    for i in range(len(totals)):
+        last, term = np.float32(0), 0.0
+        for p in range(indptr[i], indptr[i + 1]):
+            if data[p] != last:  # most neighbours are both 1
+                last, rest = data[p], totals[i] - data[p]
+                term = last * np.log(last / totals[i])
+                if binomial and rest > 0:
+                    term += rest * np.log1p(-last / totals[i])
+            out[indices[p]] += term

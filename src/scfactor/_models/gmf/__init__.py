@@ -1,0 +1,1 @@
+"""Generalized matrix factorization: g(μ) = X Bᵀ + Γ Zᵀ + U Vᵀ, by penalised likelihood."""

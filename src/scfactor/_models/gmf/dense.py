@@ -1,0 +1,93 @@
+"""From a block and a state to tiles: the kernels' input, and dense views for NumPy code."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scfactor._engine import Block, Rows
+from scfactor._engine.hashing import row_keys
+from scfactor._models.gmf import tiles
+from scfactor._models.gmf.likelihood import Likelihood
+from scfactor._models.gmf.problem import Holdout, Problem, State
+
+_NO_LAYER = (np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0, np.float32))
+
+
+@dataclass(frozen=True)
+class GeneSide:
+    """What every block needs of the model, in the kernels' types."""
+
+    likelihood: Likelihood
+    genes: np.ndarray
+    batch_effects: np.ndarray
+    dispersion: np.ndarray
+    gene_ids: np.ndarray
+    holdout: Holdout
+    weighted: bool
+
+    @classmethod
+    def of(cls, problem: Problem, state: State, ids: np.ndarray | None = None) -> GeneSide:
+        """For all genes, or for blocks that hold only the genes `ids`."""
+        own = slice(None) if ids is None else ids
+        parts = (state.genes[own].T, state.batch_effects[:, own], state.dispersion[own])
+        genes, effects, dispersion = (np.array(part, np.float32, order="C") for part in parts)
+        gene_ids = np.arange(len(state.genes), dtype=np.int32)[own]
+        weighted = bool(problem.weighted or problem.holdout.width)
+        return cls(problem.likelihood, genes, effects, dispersion, gene_ids, problem.holdout, weighted)
+
+    def tile_input(self, block: Block, rows: Rows) -> tiles.TileInput:
+        seed, start, width = self.holdout
+        keys = row_keys(rows["id"], seed).astype(np.uint32) if width else np.empty(0, np.uint32)
+        weights, offsets = (
+            writeable(block.layers[name].csr) if name in block.layers else _NO_LAYER for name in ("weights", "offset")
+        )
+        weight, offset, batch = writeable((rows["weight"], rows["offset"], rows["batch"]))
+        ids, genes, effects = writeable((self.gene_ids, self.genes, self.batch_effects))
+        weighted = self.weighted or not weight.all()
+        return tiles.TileInput(
+            writeable(block.csr), weights, offsets, weight, offset, batch, keys, ids,
+            round(start * 2**32), round(width * 2**32), weighted,
+            genes, effects, 1 / self.dispersion, self.likelihood.address,
+        )  # fmt: skip
+
+
+def writeable(values: tuple[Any, ...]) -> Any:
+    """Arrays that crossed a process boundary can be read-only, for which numba would compile anew."""
+    return tuple(item.copy() if isinstance(item, np.ndarray) and not item.flags.writeable else item for item in values)
+
+
+class DenseTile(NamedTuple):
+    """Cells × genes views that hold until the next tile. Missing entries have zero `prior`."""
+
+    rows: slice
+    y: np.ndarray
+    prior: np.ndarray | None
+    eta: np.ndarray
+    loss: np.ndarray
+    score: np.ndarray
+    weight: np.ndarray
+
+
+def dense_tiles(block: Block, rows: Rows, side: GeneSide, height: int | None = None) -> Iterator[DenseTile]:
+    """The model at `rows["cells"]`, one tile after another."""
+    data, cells = side.tile_input(block, rows), np.require(rows["cells"], np.float32, ["C", "W"])
+    height = height or int(np.clip(2**17 // block.n_cols, 16, 512))
+    tile = tiles.thread_tile(height, block.n_cols)
+    for first in range(0, block.n_rows, height):
+        n = min(height, block.n_rows - first)
+        tiles.evaluate_rows(data, cells, first, n, tile)
+        y, _, prior, eta, score, weight, loss = tile[: tiles.GATHERED, :n]
+        yield DenseTile(slice(first, first + n), y, prior if data.weighted else None, eta, loss, score, weight)
+
+
+def residuals(tile: DenseTile, side: GeneSide, kind: str) -> np.ndarray:
+    """Deviance or Pearson residuals, scaled by the dispersion; 0 where an entry is missing."""
+    mean = side.likelihood.mean(tile.eta)
+    if kind == "deviance":
+        return np.copysign(np.sqrt(2 * np.maximum(tile.loss, 0)), tile.y - mean)
+    precision = 1 / np.maximum(side.likelihood.family.variance(mean, side.dispersion), 1e-36)
+    return (tile.y - mean) * np.sqrt(precision if tile.prior is None else precision * tile.prior)

@@ -1,0 +1,167 @@
+"""Exponential families: each is a variance function, a deviance and a way to draw from it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from scfactor._engine.jit import Kernel, formula
+from scfactor._engine.simd import f32, fast_exp, fast_log, fast_log1p
+
+F = np.float32
+Array = np.ndarray
+
+
+@dataclass(frozen=True)
+class Family:
+    """The kernels' formulas take `c`, the reciprocal of the dispersion. The loss is half the scaled deviance."""
+
+    name: str
+    links: tuple[str, ...]
+    """The default first."""
+    support: Literal["real", "counts", "proportions", "positive"]
+    dispersion: Literal["none", "scale", "shape"]
+    """A scale multiplies the variance; a shape is the negative binomial's α."""
+    variance: Callable[[Array, Array], Array]
+    """(μ, dispersion) → Var(y)."""
+    draw: Callable[[np.random.Generator, Array, Array, Array], Array]
+    """(generator, μ, dispersion, weight) → y."""
+    loss_and_precision: Kernel
+    """(y, log y, μ, c) → (loss, 1 / Var(y))."""
+    log_link_terms: Kernel | None = None
+    """(y, log y, η, c) → (loss, −loss′, loss″) under the log link, where that has a faster form."""
+
+    @property
+    def means(self) -> tuple[float, float]:
+        return _MEANS[self.support]
+
+
+_MEANS = {
+    "real": (-math.inf, math.inf),
+    "counts": (1e-4, 1e12),
+    "proportions": (1e-6, 1 - 1e-6),
+    "positive": (1e-9, 1e9),
+}
+# exp(30) is beyond any count, and sums of it still fit in float32.
+_LARGEST_LOG_MEAN = 30.0
+
+
+@formula
+def _gaussian(y: F, _log_y: F, mean: F, c: F) -> tuple[F, F]:
+    return f32(0.5) * c * (y - mean) * (y - mean), c
+
+
+@formula
+def _poisson(y: F, log_y: F, mean: F, c: F) -> tuple[F, F]:
+    return c * (y * (log_y - fast_log(mean)) + mean - y), c / mean
+
+
+@formula
+def _poisson_log(y: F, log_y: F, eta: F, c: F) -> tuple[F, F, F]:
+    eta = eta if eta < f32(_LARGEST_LOG_MEAN) else f32(_LARGEST_LOG_MEAN)
+    mean = fast_exp(max(eta, f32(-40)))
+    return c * (y * (log_y - eta) - (y - mean)), c * (y - mean), c * mean
+
+
+@formula
+def _nb(y: F, log_y: F, mean: F, c: F) -> tuple[F, F]:
+    share = f32(1) / (c + mean)
+    return y * (log_y - fast_log(mean)) - (y + c) * fast_log1p((c + y) * share, (y - mean) * share), c * share / mean
+
+
+@formula
+def _nb_log(y: F, log_y: F, eta: F, c: F) -> tuple[F, F, F]:
+    # Beyond the cap the loss goes on along its tangent, or a step could escape to a plateau.
+    capped = eta if eta < f32(_LARGEST_LOG_MEAN) else f32(_LARGEST_LOG_MEAN)
+    mean = fast_exp(max(capped, f32(-40)))
+    share = f32(1) / (c + mean)
+    ratio, excess = (c + y) * share, (y - mean) * share
+    loss = y * (log_y - capped) - (y + c) * fast_log1p(ratio, excess) + c * (eta - capped)
+    return loss, c * excess, c * mean * share * ratio
+
+
+@formula
+def _binomial(y: F, log_y: F, mean: F, c: F) -> tuple[F, F]:
+    rest = f32(1) - mean
+    failures = (f32(1) - y) * (fast_log(f32(1) - y) - fast_log(rest))
+    return c * (y * (log_y - fast_log(mean)) + failures), c / (mean * rest)
+
+
+@formula
+def _gamma(y: F, _log_y: F, mean: F, c: F) -> tuple[F, F]:
+    excess = (y - mean) / mean
+    return c * (excess - fast_log1p(y / mean, excess)), c / (mean * mean)
+
+
+@formula
+def _gamma_log(_y: F, log_y: F, eta: F, c: F) -> tuple[F, F, F]:
+    ratio = fast_exp(min(log_y - eta, f32(_LARGEST_LOG_MEAN)))
+    return c * (ratio - f32(1) - (log_y - eta)), c * (ratio - f32(1)), c * ratio
+
+
+@formula
+def _inverse_gaussian(y: F, _log_y: F, mean: F, c: F) -> tuple[F, F]:
+    excess = (y - mean) / mean
+    return f32(0.5) * c * excess * excess / y, c / (mean * mean * mean)
+
+
+def _draw_overdispersed(rng: np.random.Generator, mean: Array, alpha: Array) -> Array:
+    shape = 1 / np.maximum(alpha, 1e-10)
+    return rng.poisson(rng.gamma(shape, mean / shape))
+
+
+def _draw_proportions(rng: np.random.Generator, mean: Array, scale: Array, weight: Array) -> Array:
+    """Beta-binomial, with the correlation between trials that gives this scale."""
+    trials = np.maximum(np.rint(weight), 1).astype(np.int64)
+    size = 1 / np.clip((scale - 1) / np.maximum(trials - 1, 1), 1e-10, 0.999) - 1
+    return rng.binomial(trials, rng.beta(mean * size, (1 - mean) * size)) / trials
+
+
+_COUNT_LINKS = ("log", "sqrt", "identity")
+_POISSON = Family(
+    "poisson", _COUNT_LINKS, "counts", "none",
+    lambda mean, scale: scale * mean,
+    lambda rng, mean, scale, _: _draw_overdispersed(rng, mean, (scale - 1) / np.maximum(mean, 1e-30)),
+    _poisson, _poisson_log,
+)  # fmt: skip
+_BINOMIAL = Family(
+    "binomial", ("logit", "probit", "cloglog", "cauchit", "log"), "proportions", "none",
+    lambda mean, scale: scale * mean * (1 - mean),
+    _draw_proportions,
+    _binomial,
+)  # fmt: skip
+FAMILIES = {
+    family.name: family
+    for family in (
+        Family(
+            "gaussian", ("identity", "log", "inverse"), "real", "scale",
+            lambda mean, scale: scale * np.ones_like(mean),
+            lambda rng, mean, scale, weight: rng.normal(mean, np.sqrt(scale / weight)),
+            _gaussian,
+        ),
+        _POISSON,
+        Family(
+            "nb", _COUNT_LINKS, "counts", "shape",
+            lambda mean, alpha: mean * (1 + alpha * mean),
+            lambda rng, mean, alpha, _: _draw_overdispersed(rng, mean, alpha),
+            _nb, _nb_log,
+        ),
+        _BINOMIAL,
+        Family(
+            "gamma", ("log", "inverse", "identity"), "positive", "scale",
+            lambda mean, scale: scale * mean**2,
+            lambda rng, mean, scale, weight: rng.gamma(weight / scale, mean * scale / weight),
+            _gamma, _gamma_log,
+        ),
+        Family(
+            "inverse_gaussian", ("log", "inverse_squared", "inverse", "identity"), "positive", "scale",
+            lambda mean, scale: scale * mean**3,
+            lambda rng, mean, scale, weight: rng.wald(mean, weight / scale),
+            _inverse_gaussian,
+        ),
+        replace(_POISSON, name="quasipoisson", dispersion="scale"),
+        replace(_BINOMIAL, name="quasibinomial", dispersion="scale"),
+    )
+}  # fmt: skip

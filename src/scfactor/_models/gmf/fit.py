@@ -1,0 +1,170 @@
+"""A whole fit: start on a sample, descend through the stages, and converge every cell's scores."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from scfactor._engine.resources import require_memory
+from scfactor._engine.summary import Summary
+from scfactor._models.gmf.anchors import find_anchors
+from scfactor._models.gmf.cell_plan import CONVERGED, FROZEN, ONE_STEP, PRECISE, ROUGH
+from scfactor._models.gmf.gauge import fisher_axes
+from scfactor._models.gmf.packed import n_packed
+from scfactor._models.gmf.problem import Problem, State
+from scfactor._models.gmf.solvers import SOLVERS
+from scfactor._models.gmf.solvers.alternating import ROUNDING, Descent
+from scfactor._models.gmf.stages import Stage, advance, plan_stages, restricted
+from scfactor._models.gmf.start import add_factors, settle_design
+from scfactor._models.gmf.sweep import Sweep, objective, sweep
+from scfactor._models.gmf.tuning import Tuner
+
+_TYPICAL_SWEEPS = 15
+
+
+@dataclass(frozen=True)
+class Settings:
+    rank: int
+    penalty: float | None = None
+    """`None` takes it from the data, times `penalty_factor`."""
+    penalty_factor: float = 1.0
+    dispersion: str | np.ndarray | None = None
+    """"common" or "gene" to estimate it, or its values."""
+    solver: str = "auto"
+    init: str | np.ndarray | State = "glm_svd"
+    """A name, scores for all cells, or a whole state."""
+    max_iter: int = 500
+    tol: float | None = None
+    seed: int = 0
+
+    def tolerance(self, n_cells: int) -> float:
+        """By default it grows with the cells: a sweep of many is dear, and follows many sweeps of a sample."""
+        if self.tol is not None:
+            return self.tol
+        return (
+            float(np.clip(2.5e-9 * n_cells * (self.rank + 10), 1.5e-4, 2.5e-4 * (self.rank + 10)))
+            if self.rank
+            else 1e-10
+        )
+
+    def new_tuner(self) -> Tuner:
+        estimated = self.dispersion if isinstance(self.dispersion, str) else None
+        return Tuner(estimated, self.penalty_factor if self.penalty is None else None)
+
+
+@dataclass(frozen=True)
+class Fit:
+    state: State
+    """Without the components that died."""
+    last: Sweep
+    trace: list[float]
+    converged: bool
+    n_iter: int
+    latent_gain: float
+    """How much of the loss the latent term removes from that of the design alone, measured on the first stage."""
+
+
+def start(
+    problem: Problem, null: State, settings: Settings, tuner: Tuner, rng: np.random.Generator
+) -> tuple[State, State]:
+    """The state of the design alone, and the first state with factors, for a problem in memory."""
+    design = replace(null.copy(), penalty=settings.penalty or 0.0)
+    if isinstance(settings.dispersion, np.ndarray):
+        design.dispersion = settings.dispersion
+    elif settings.dispersion and problem.likelihood.family.dispersion == "shape":
+        design.dispersion = np.full(problem.n_genes, 0.1)
+    settle_design(problem, design, tuner)
+    if not settings.rank or isinstance(settings.init, State):
+        return design, design.copy()
+    return design, add_factors(problem, design, settings.rank, settings.init, rng)
+
+
+def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> Fit:
+    """`null` is the state of rank 0 that sums alone give."""
+    _require_memory(problem, null.layout.width + settings.rank)
+    rng, solver, tuner = np.random.default_rng(settings.seed), SOLVERS[settings.solver], settings.new_tuner()
+    stages = plan_stages(problem, summary, settings.rank, rng)
+    sample, init = stages[0], settings.init
+    own_settings = replace(settings, init=init[sample.cells]) if isinstance(init, np.ndarray) else settings
+    design, state = start(sample.problem, restricted(null, sample), own_settings, tuner, rng)
+    previous, route = sample, stages if solver.staged and settings.rank else stages[-1:]
+    if isinstance(init, State):
+        state, previous, route = _resume(init, design, settings, tuner, stages[-1].problem), stages[-1], stages[-1:]
+    n_iter, systems = 0, None
+    for stage in route:
+        first = ONE_STEP
+        if stage is not previous:
+            first = ROUGH._replace(anchors=find_anchors(previous.problem, state, rng))
+            state = advance(state, previous, null, stage)
+        is_last, budget = stage is stages[-1], settings.max_iter - n_iter
+        tol = settings.tolerance(problem.n_cells) if is_last and solver.staged else settings.tolerance(0)
+        if not is_last:
+            # A sample's optimum is only as good as its sampling error, so it is not worth reaching closely.
+            budget, tol = (
+                (budget // 2, 6e-4) if stage is sample else (min(budget // 2, 2 + stage.problem.n_cells // 16000), 3e-4)
+            )
+        expected = _TYPICAL_SWEEPS if stage is route[0] else 2
+        label = "all cells" if is_last else f"{stage.problem.n_cells:,} cells"
+        problem.source.runtime.progress.plan(label, cells=(expected + is_last) * stage.problem.n_cells)
+        descent = solver.descend(stage.problem, state, budget, tol, tuner=tuner, first=first, rng=rng, systems=systems)
+        systems = None if stage is sample else descent.systems
+        n_iter, previous = n_iter + descent.n_sweeps, stage
+    state, last, trace = _finish(stages[-1].problem, summary, state, descent)
+    return Fit(state, last, trace, descent.converged, n_iter, _latent_gain(sample, design, state, last))
+
+
+def _resume(earlier: State, design: State, settings: Settings, tuner: Tuner, problem: Problem) -> State:
+    """An earlier state under this fit's settings. What it estimated is estimated once more."""
+    state = replace(earlier, penalty=design.penalty, gene_penalty=design.gene_penalty, least_scale=design.least_scale)
+    if tuner.dispersion is None:
+        state.dispersion = design.dispersion
+    if tuner.pending:
+        sweep(problem, state, FROZEN, gene_sums=False)
+        tuner.update(problem, state)
+        tuner.update(problem, state)
+    return state
+
+
+def _finish(problem: Problem, summary: Summary, state: State, descent: Descent) -> tuple[State, Sweep, list[float]]:
+    """The last sweep converges the cells. If it shows that the last step was bad, that step is undone."""
+    grand_mean = summary.gene_sums.sum() / (problem.n_cells * problem.n_genes - summary.n_missing)
+    baseline = float(problem.likelihood.predictor(np.array(grand_mean)))
+    # The looser goal leaves a few hundredths of a score's standard error, and saves a step where that counts.
+    effort = PRECISE if problem.n_cells <= 50_000 else CONVERGED
+
+    def converge() -> tuple[State, Sweep, float]:
+        alive = _without_dead_components(state)
+        last = sweep(problem, alive, effort, gene_sums=False, batch_sums=False, baseline=baseline)
+        return alive, last, objective(problem, alive, last)
+
+    alive, last, value = converge()
+    trace = descent.trace
+    if trace and descent.last_move is not None and value > trace[-1] + ROUNDING * abs(trace[-1]):
+        descent.last_move.times(-1).add_to(state)
+        alive, last, value = converge()
+    return alive, last, [*trace, value]
+
+
+def _without_dead_components(state: State) -> State:
+    """A component is dead when the penalty outweighs all that a cell's counts say of it."""
+    if not state.layout.rank:
+        return state
+    information, axes = fisher_axes(state)
+    alive = information > max(2e-3 * state.penalty, 1e-9 * information[-1], 1e-200)
+    if alive.all():
+        return state
+    return state.with_factors(state.scores @ axes[:, alive].astype(np.float32), state.loadings @ axes[:, alive])
+
+
+def _latent_gain(sample: Stage, design: State, state: State, last: Sweep) -> float:
+    if not state.layout.rank:
+        return 0.0
+    without = sweep(sample.problem, replace(design, dispersion=state.dispersion), ONE_STEP, gene_sums=False).loss
+    return max(without - float(last.cell_losses[sample.cells] @ sample.problem.mass), 0.0)
+
+
+def _require_memory(problem: Problem, width: int) -> None:
+    hessians = n_packed(width, False) * problem.n_genes * (28.0 + 12 * problem.source.runtime.n_jobs)
+    needed = hessians + 12.0 * width * problem.n_cells + 100.0 * problem.n_batches * problem.n_genes
+    require_memory(needed, "This fit", "Lower `n_comps`, or choose fewer genes with `mask_var`.")

@@ -1,0 +1,106 @@
+"""The Newton step of every gene's coefficients, loadings and batch effects."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scfactor._models.gmf.gauge import Gauge
+from scfactor._models.gmf.packed import factorize, solve
+from scfactor._models.gmf.problem import Problem, State
+from scfactor._models.gmf.sweep import Sweep
+
+_MAX_RISE, _MAX_FALL = 2.0, 6.0
+_N_EXTREME_CELLS = 192
+
+
+class Move(NamedTuple):
+    genes: np.ndarray
+    """Genes × free columns."""
+    batch_effects: np.ndarray
+
+    def times(self, factor: float) -> Move:
+        return Move(factor * self.genes, factor * self.batch_effects)
+
+    def plus(self, other: Move) -> Move:
+        return Move(self.genes + other.genes, self.batch_effects + other.batch_effects)
+
+    def add_to(self, state: State) -> None:
+        state.genes[:, state.layout.gene_free] += self.genes
+        state.batch_effects += self.batch_effects
+
+
+class GeneSystems(NamedTuple):
+    """Factorised Hessians, which serve for several sweeps."""
+
+    factors: list[np.ndarray]
+    """For one range of genes each."""
+    since: np.ndarray
+    """How the genes' free columns have been transformed since."""
+
+    @classmethod
+    def of(cls, problem: Problem, state: State, found: Sweep) -> GeneSystems:
+        ridge = state.gene_ridge(problem).T
+
+        def factorized(genes: slice) -> np.ndarray:
+            factors = found.hessian[:, genes].copy()
+            factorize(factors, ridge[:, genes].copy(), factors.shape[1])
+            return factors
+
+        width = max(64, 2**16 // max(len(found.hessian), 1))
+        return cls(problem.source.runtime.map_ranges(factorized, problem.n_genes, width), np.eye(len(ridge)))
+
+    def after(self, gauge: Gauge) -> GeneSystems:
+        size = len(self.since)
+        return self._replace(since=self.since @ gauge.backward[:size, :size])
+
+    def solve(self, gradient: np.ndarray) -> np.ndarray:
+        ends = np.cumsum([factors.shape[1] for factors in self.factors])
+        parts = [part.copy() for part in np.hsplit(self.since @ gradient, ends[:-1])]
+        for factors, part in zip(self.factors, parts, strict=True):
+            solve(factors, part, part.shape[1])
+        return self.since.T @ np.hstack(parts)
+
+
+def newton_move(problem: Problem, state: State, found: Sweep, systems: GeneSystems) -> tuple[Move, float]:
+    """The step, and the fall in the objective that it promises."""
+    gradient = found.gradient - (state.gene_ridge(problem) * state.genes[:, state.layout.gene_free]).T
+    step = systems.solve(gradient)
+    batch_step, batch_gain = np.zeros_like(state.batch_effects), 0.0
+    if problem.n_batches > 1:
+        # The step above already zeroes each gene's summed score. The batches share out what it leaves,
+        # which spares a batches × genes × rank array of cross terms.
+        shared = found.batch_scores.sum(axis=0) / np.maximum(found.batch_weights.sum(axis=0), 1e-300)
+        scores = found.batch_scores - found.batch_weights * shared
+        batch_step, batch_gain = batch_move(problem, state.batch_effects, scores, found.batch_weights)
+    return Move(step.T, batch_step), 0.5 * float(np.vdot(gradient, step)) + batch_gain
+
+
+def batch_move(
+    problem: Problem, effects: np.ndarray, scores: np.ndarray, weights: np.ndarray, ridge: float | None = None
+) -> tuple[np.ndarray, float]:
+    """The step of each batch effect on its own, and the promised fall."""
+    ridge = problem.coefficient_ridge if ridge is None else ridge
+    scores = (scores - ridge * effects) * ~problem.held[:, None]
+    step = scores / np.maximum(weights + ridge, 1e-300)
+    if problem.likelihood.link.unitless:
+        # For Poisson counts log1p is the exact step, where Newton's overshoots.
+        step = np.minimum(np.maximum(step, -_MAX_RISE), np.log1p(np.abs(step)))
+    return step, 0.5 * float(np.vdot(scores, step))
+
+
+def capped(problem: Problem, state: State, found: Sweep, move: Move) -> Move:
+    """`move`, shortened for each gene whose η it would change by more than the quadratic model can foresee."""
+    if not problem.likelihood.link.unitless or not move.genes.size:
+        return move
+    free = state.layout.gene_free
+    scale = (1 / np.maximum(found.moments.diagonal()[free], 1e-30)).astype(np.float32)
+    cells = state.cells[:, free]
+    if len(cells) > _N_EXTREME_CELLS:
+        leverage = np.einsum("ij,ij,j->i", cells, cells, scale)
+        cells = cells[np.argpartition(leverage, -_N_EXTREME_CELLS)[-_N_EXTREME_CELLS:]]
+    change = cells @ move.genes.T.astype(np.float32)
+    fall = _MAX_FALL if problem.likelihood.is_log_counts else _MAX_RISE
+    excess = np.maximum(change.max(axis=0) / _MAX_RISE, change.min(axis=0) / -fall)
+    return Move(move.genes / np.maximum(excess, 1)[:, None], move.batch_effects)

@@ -1,0 +1,63 @@
+"""One choice among the parameters that give the same means."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from scfactor._models.gmf.fit import Fit
+from scfactor._models.gmf.gauge import Gauge, orthogonalizing, singular_bases
+from scfactor._models.gmf.problem import Problem, State
+
+
+def identifying(problem: Problem, fit: Fit, parametrization: str, shift: np.ndarray | None = None) -> Gauge:
+    """The gauge to the paper's constraints (A) with "B1", "B2" or "B3", or to "fisher".
+
+    "fisher" is B1 with each gene weighted by its mean Fisher weight. There each batch's scores may be moved
+    by a `shift`, instead of being centred.
+    """
+    state, last = fit.state, fit.last
+    latent = state.layout.latent
+    weights = state.curvature if parametrization == "fisher" else np.ones(problem.n_genes)
+    gauge, score_gram, loading_gram = orthogonalizing(state, last.moments, last.batch_moments, weights)
+    if not state.layout.rank:
+        return gauge
+    if shift is not None:
+        sizes = last.batch_moments[:, 0]
+        shift = shift - np.average(shift, axis=0, weights=sizes)
+        gauge.shift[:, latent] += shift
+        score_gram = score_gram + (shift.T * sizes) @ shift
+    transform, strengths = singular_bases(score_gram, loading_gram)
+    gauge = gauge.then_latent(latent, transform if parametrization in {"fisher", "B1"} else transform / strengths)
+    loadings = state.genes @ gauge.backward[:, latent]
+    if parametrization == "B3":
+        rotation, triangle = np.linalg.qr(loadings.T)
+        return gauge.then_latent(latent, rotation * _signs(triangle.diagonal()) * np.sqrt(problem.mass.sum()))
+    if parametrization == "fisher":
+        # The longer tail points up, which small changes in the data do not flip.
+        leading = np.sum((np.sqrt(weights)[:, None] * loadings) ** 3, axis=0)
+    elif parametrization == "B1":
+        leading = _first_nonzero(loadings)
+    else:
+        top = np.flatnonzero(problem.mass)[:1000]
+        leading = _first_nonzero(
+            (state.cells[top] - gauge.shift[problem.rows["batch"][top]]) @ gauge.forward[:, latent]
+        )
+    return gauge.then_latent(latent, np.diag(_signs(leading)))
+
+
+def component_shares(state: State) -> np.ndarray:
+    """Each component's share of the latent term's sum of squares in the Fisher metric, which approximates deviance."""
+    scores = np.einsum("ij,ij->j", state.scores, state.scores, dtype=float)
+    loadings = state.loadings
+    if state.layout.cell_intercept:
+        loadings = loadings - np.average(loadings, axis=0, weights=state.curvature)
+    energy = scores * (state.curvature @ loadings**2)
+    return energy / max(energy.sum(), 1e-300)
+
+
+def _first_nonzero(matrix: np.ndarray) -> np.ndarray:
+    return matrix[np.argmax(matrix != 0, axis=0), np.arange(matrix.shape[1])]
+
+
+def _signs(values: np.ndarray) -> np.ndarray:
+    return np.where(values < 0, -1.0, 1.0)

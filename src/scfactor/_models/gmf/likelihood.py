@@ -1,0 +1,115 @@
+"""A family with a link, compiled into the one vectorised loop that the tile kernels call."""
+
+from __future__ import annotations
+
+import ctypes
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from scfactor._engine.jit import Kernel, callback
+from scfactor._engine.simd import f32
+from scfactor._messages import check_option
+from scfactor._models.gmf.families import FAMILIES, Family
+from scfactor._models.gmf.links import LINKS, Link
+
+_SIGNATURE = types.void(types.intp, *[types.CPointer(types.float32)] * 7)
+_compiled: dict[tuple[str, str], Any] = {}
+_compiling = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """It holds names only, so that it travels to workers, which compile their own loop."""
+
+    family_name: str
+    link_name: str
+
+    @classmethod
+    def named(cls, family: str, link: str | None = None) -> Likelihood:
+        links = FAMILIES[check_option("family", family, FAMILIES)].links
+        return cls(family, links[0] if link is None else check_option(f"link for family={family!r}:", link, links))
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.family_name]
+
+    @property
+    def link(self) -> Link:
+        return LINKS[self.link_name]
+
+    @property
+    def is_log_counts(self) -> bool:
+        return self.link_name == "log" and self.family.support == "counts"
+
+    @property
+    def eta_bounds(self) -> tuple[float, float]:
+        """Where the mean is valid. Beyond, the loss goes on as a parabola, so every step has a finite cost."""
+        if self.link_name == "log" and self.family.log_link_terms is not None:
+            return -40.0, 30.0
+        means = max(self.family.means[0], self.link.means[0]), min(self.family.means[1], self.link.means[1])
+        low, high = sorted(self.link.forward(np.array(means)))
+        return float(low), float(high)
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return self.link.inverse(np.clip(eta, *self.eta_bounds))
+
+    def predictor(self, mean: np.ndarray) -> np.ndarray:
+        """g(μ), with μ moved into its valid range."""
+        return self.link.forward(np.clip(mean, *np.sort(self.link.inverse(np.array(self.eta_bounds)))))
+
+    @property
+    def address(self) -> int:
+        """Of `f(n, η, y, log y, 1 / dispersion, loss, score, weight)`, which fills the last three vectors.
+
+        The score is −∂loss/∂η, and the weight its curvature: observed where that is always positive,
+        else expected.
+        """
+        key = (self.family_name, self.link_name)
+        if key not in _compiled:
+            with _compiling:
+                if key not in _compiled:
+                    _compiled[key] = self._compile()
+        return _compiled[key].address
+
+    def terms(self, eta: np.ndarray, y: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        """The loss, score and weight of each entry, stacked."""
+        vectors = np.empty((7, *eta.shape), np.float32)
+        vectors[0], vectors[1], vectors[2], vectors[3] = eta, y, np.log(np.where(y > 0, y, 1)), 1 / dispersion
+        call = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t, *[ctypes.c_void_p] * 7)(self.address)
+        call(eta.size, *(vector.ctypes.data for vector in vectors))
+        return vectors[4:]
+
+    def _compile(self) -> Any:
+        terms = self.family.log_link_terms if self.link_name == "log" else None
+        loop = _direct_loop(terms) if terms else _composed_loop(self.family, self.link, *self.eta_bounds)
+        # A name of its own gives each loop a cache file of its own.
+        loop.__qualname__ = f"terms_{self.family_name}_{self.link_name}"
+        return callback(loop, _SIGNATURE)
+
+
+def _direct_loop(terms: Kernel) -> Kernel:
+    def loop(n: int, eta: Any, y: Any, log_y: Any, c: Any, loss: Any, score: Any, weight: Any) -> None:
+        for j in range(n):
+            loss[j], score[j], weight[j] = terms(y[j], log_y[j], eta[j], c[j])
+
+    return loop
+
+
+def _composed_loop(family: Family, link: Link, low: float, high: float) -> Kernel:
+    loss_and_precision, mean_and_slope = family.loss_and_precision, link.mean_and_slope
+
+    def loop(n: int, eta: Any, y: Any, log_y: Any, c: Any, loss: Any, score: Any, weight: Any) -> None:
+        for j in range(n):
+            inside = min(max(eta[j], f32(low)), f32(high))
+            mean, slope = mean_and_slope(inside)
+            value, precision = loss_and_precision(y[j], log_y[j], mean, c[j])
+            gain = slope * precision
+            pull, curvature, beyond = (y[j] - mean) * gain, slope * gain, eta[j] - inside
+            loss[j] = value + beyond * (f32(0.5) * curvature * beyond - pull)
+            score[j], weight[j] = pull - curvature * beyond, curvature
+
+    return loop

@@ -1,0 +1,121 @@
+"""Soft k-means in which every batch sees the clusters at an offset of its own."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scfactor._engine.jit import kernel
+from scfactor._engine.simd import as_float, f32, fast_exp
+from scfactor._models.gmf.clusters import cluster_means, k_means, nearest
+
+# A cluster's offset in a batch is trusted as far as it has more cells than this.
+_PRIOR_CELLS = 10.0
+
+
+class Mixture(NamedTuple):
+    centres: np.ndarray
+    """Clusters × dimensions."""
+    offsets: np.ndarray
+    """Batches × clusters × dimensions."""
+    temperature: float
+
+    @classmethod
+    def around(cls, points: np.ndarray, n_clusters: int, softness: float, rng: np.random.Generator) -> Mixture:
+        """Plain k-means, with a temperature of `softness` times the mean squared distance to the nearest centre."""
+        centres = cluster_means(points, k_means(points, n_clusters, rng, 4))
+        spread = np.square(points - centres[nearest(points, centres)]).sum(axis=1).mean()
+        return cls(centres, np.zeros((1, *centres.shape), np.float32), max(softness * float(spread), 1e-20))
+
+    def memberships(self, points: np.ndarray, batch: np.ndarray) -> np.ndarray:
+        """Points × clusters."""
+        seen = np.ascontiguousarray((self.centres + self.offsets).transpose(0, 2, 1), np.float32)
+        out = np.empty((len(points), len(self.centres)), np.float32)
+        _softmax(_plain(points), batch.astype(np.int32), seen, f32(0.5 / self.temperature), out)
+        return out
+
+    def corrected(self, points: np.ndarray, batch: np.ndarray) -> np.ndarray:
+        """Each point less the offset that it can expect."""
+        out = _plain(points).copy()
+        _subtract_offsets(self.memberships(out, batch), batch.astype(np.int32), _plain(self.offsets), out)
+        return out
+
+    def refined(
+        self, points: np.ndarray, batch: np.ndarray, local: float, n_rounds: int, *, move_centres: bool
+    ) -> Mixture:
+        """EM for one shift per batch, plus the share `local` of what each cluster is still off by."""
+        mixture, sizes = self, np.bincount(batch, minlength=len(self.offsets))
+        for _ in range(n_rounds):
+            sums = np.zeros(self.offsets.shape)
+            counts = np.full(sums.shape[:2], 1e-9)
+            _add_up(mixture.memberships(points, batch), batch.astype(np.int32), _plain(points), counts, sums)
+            means = sums / counts[:, :, None]
+            # With offsets of their own, large clusters say little more about the shift than middling ones.
+            weights = counts * _PRIOR_CELLS / (counts + _PRIOR_CELLS) if local else counts
+            by_batch, by_cluster = np.einsum("bc,bck->bk", weights, means), np.einsum("bc,bck->ck", weights, means)
+            centres = mixture.centres
+            for _ in range(8 if move_centres else 1):
+                shifts = (by_batch - weights @ centres) / weights.sum(axis=1)[:, None]
+                if move_centres:
+                    shifts -= sizes @ shifts / sizes.sum()
+                    centres = (by_cluster - weights.T @ shifts) / weights.sum(axis=0)[:, None]
+            trust = local * counts / (counts + _PRIOR_CELLS)
+            offsets = shifts[:, None] + trust[:, :, None] * (means - centres - shifts[:, None])
+            offsets[sizes == 0] = 0
+            mixture = Mixture(centres.astype(np.float32), offsets.astype(np.float32), self.temperature)
+        return mixture
+
+    def with_shifts(self, shifts: np.ndarray) -> Mixture:
+        return self._replace(offsets=np.repeat(shifts[:, None].astype(np.float32), len(self.centres), axis=1))
+
+
+def _plain(array: np.ndarray) -> np.ndarray:
+    return np.require(array, np.float32, ["C", "W"])
+
+
+@kernel
+def _softmax(points: np.ndarray, batch: np.ndarray, centres: np.ndarray, sharpness: float, out: np.ndarray) -> None:
+    bits = out.view(np.int32)
+    for i in range(len(points)):
+        b = batch[i]
+        for c in range(out.shape[1]):
+            out[i, c] = 0
+        for d in range(points.shape[1]):
+            value = points[i, d]
+            for c in range(out.shape[1]):
+                out[i, c] += (value - centres[b, d, c]) * (value - centres[b, d, c])
+        # Non-negative floats are ordered like their bits, whose minimum vectorises.
+        least_bits, total = bits[i, 0], f32(0)
+        for c in range(out.shape[1]):
+            least_bits = min(least_bits, bits[i, c])
+        least = as_float(least_bits)
+        for c in range(out.shape[1]):
+            # The floor keeps later products clear of subnormal numbers, which are slow.
+            out[i, c] = fast_exp(max(sharpness * (least - out[i, c]), f32(-30)))
+            total += out[i, c]
+        scale = f32(1) / total
+        for c in range(out.shape[1]):
+            out[i, c] *= scale
+
+
+@kernel
+def _subtract_offsets(memberships: np.ndarray, batch: np.ndarray, offsets: np.ndarray, points: np.ndarray) -> None:
+    for i in range(len(points)):
+        for c in range(memberships.shape[1]):
+            share = memberships[i, c]
+            for d in range(points.shape[1] if share > 1e-4 else 0):
+                points[i, d] -= share * offsets[batch[i], c, d]
+
+
+@kernel
+def _add_up(
+    memberships: np.ndarray, batch: np.ndarray, points: np.ndarray, counts: np.ndarray, sums: np.ndarray
+) -> None:
+    for i in range(len(points)):
+        for c in range(memberships.shape[1]):
+            share = memberships[i, c]
+            if share > 1e-4:
+                counts[batch[i], c] += share
+                for d in range(points.shape[1]):
+                    sums[batch[i], c, d] += share * points[i, d]

@@ -1,0 +1,168 @@
+"""The data of a fit, and its unknowns.
+
+All three terms of the model are one product, η = [X | U | Γ] [B | V | Z]ᵀ, plus batch effects and offsets.
+In that order the genes' free columns come first and the cells' free columns last.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from scfactor._engine import BlockSource, LocalSource, Rows
+from scfactor._models.gmf.likelihood import Likelihood
+
+# Keeps a coefficient finite where its gene, or its cell, has no counts. Far below any real curvature.
+_COEFFICIENT_RIDGE = 1e-3
+
+
+class Layout(NamedTuple):
+    n_cell_terms: int
+    """Columns of X. With `gene_intercept` the first is ones."""
+    rank: int
+    n_gene_terms: int
+    """Columns of Z. With `cell_intercept` the first is ones."""
+    gene_intercept: bool
+    cell_intercept: bool
+
+    @property
+    def x(self) -> slice:
+        return slice(0, self.n_cell_terms)
+
+    @property
+    def latent(self) -> slice:
+        return slice(self.n_cell_terms, self.n_cell_terms + self.rank)
+
+    @property
+    def z(self) -> slice:
+        return slice(self.n_cell_terms + self.rank, self.width)
+
+    @property
+    def gene_free(self) -> slice:
+        return slice(0, self.n_cell_terms + self.rank)
+
+    @property
+    def cell_free(self) -> slice:
+        return slice(self.n_cell_terms, self.width)
+
+    @property
+    def width(self) -> int:
+        return self.n_cell_terms + self.rank + self.n_gene_terms
+
+
+class Holdout(NamedTuple):
+    """Hides the entries whose hash of (cell, gene, seed) lies in a range of the circle [0, 1)."""
+
+    seed: int = 0
+    start: float = 0.0
+    width: float = 0.0
+
+    def complement(self) -> Holdout:
+        return Holdout(self.seed, (self.start + self.width) % 1, 1 - self.width)
+
+
+_NO_HOLDOUT = Holdout()
+
+
+@dataclass(frozen=True)
+class Problem:
+    source: BlockSource
+    rows: Rows
+    """By cell: `id`, `batch`, `weight` (0 leaves a cell out), `offset`, and `importance`, the number of
+    cells that it stands for."""
+    likelihood: Likelihood
+    n_batches: int
+    weighted: bool
+    """Whether some entries are missing or have a weight other than 1."""
+    has_offset_layer: bool = False
+    holdout: Holdout = _NO_HOLDOUT
+    held_batches: np.ndarray | None = None
+
+    @property
+    def held(self) -> np.ndarray:
+        """Marks the batches whose effects are not fitted."""
+        return np.zeros(self.n_batches, bool) if self.held_batches is None else self.held_batches
+
+    @property
+    def n_cells(self) -> int:
+        return self.source.n_rows
+
+    @property
+    def n_genes(self) -> int:
+        return self.source.n_cols
+
+    @property
+    def mass(self) -> np.ndarray:
+        """How much each cell counts in averages over cells."""
+        return self.rows["importance"] * (self.rows["weight"] > 0)
+
+    @property
+    def n_active(self) -> int:
+        return int(np.count_nonzero(self.rows["weight"]))
+
+    @property
+    def coefficient_ridge(self) -> float:
+        return _COEFFICIENT_RIDGE if self.likelihood.link.unitless else 0.0
+
+    def subset(self, cells: np.ndarray, inflation: np.ndarray | float = 1.0) -> Problem:
+        """The given cells in memory, each standing for `inflation` times as many as before."""
+        rows = {name: values[cells] for name, values in self.rows.items()}
+        rows["importance"] = (rows["importance"] * inflation).astype(np.float32)
+        return replace(self, source=LocalSource.of(self.source.gather(cells), self.source.runtime), rows=rows)
+
+
+@dataclass
+class State:
+    layout: Layout
+    cells: np.ndarray
+    """[X | U | Γ], float32."""
+    genes: np.ndarray
+    """[B | V | Z], float64."""
+    batch_effects: np.ndarray
+    """Batches × genes."""
+    dispersion: np.ndarray
+    penalty: float
+    gene_penalty: np.ndarray
+    """Each gene's multiple of `penalty`."""
+    curvature: np.ndarray
+    """Each gene's mean Fisher weight in the last sweep; zeros before the first."""
+    least_scale: float = 1e-30
+    """A floor for an estimated scale, which a perfect fit would send to 0."""
+
+    @property
+    def scores(self) -> np.ndarray:
+        return self.cells[:, self.layout.latent]
+
+    @property
+    def loadings(self) -> np.ndarray:
+        return self.genes[:, self.layout.latent]
+
+    def copy(self) -> State:
+        return replace(self, cells=self.cells.copy(), genes=self.genes.copy(), batch_effects=self.batch_effects.copy())
+
+    def with_factors(self, scores: np.ndarray, loadings: np.ndarray) -> State:
+        """A new state with another latent term, of any rank."""
+        x, z = self.layout.x, self.layout.z
+        return replace(
+            self,
+            layout=self.layout._replace(rank=scores.shape[1]),
+            cells=np.hstack([self.cells[:, x], scores, self.cells[:, z]], dtype=np.float32),
+            genes=np.hstack([self.genes[:, x], loadings, self.genes[:, z]]),
+            batch_effects=self.batch_effects.copy(),
+        )
+
+    def with_components(self, kept: np.ndarray | slice) -> State:
+        return self.with_factors(self.scores[:, kept], self.loadings[:, kept])
+
+    def cell_ridge(self, problem: Problem) -> np.ndarray:
+        """For each of the cells' free columns."""
+        return np.repeat([self.penalty, 0.01 * problem.coefficient_ridge], [self.layout.rank, self.layout.n_gene_terms])
+
+    def gene_ridge(self, problem: Problem) -> np.ndarray:
+        """Genes × their free columns."""
+        ridge = np.full((len(self.genes), self.layout.gene_free.stop), 0.1 * problem.coefficient_ridge)
+        ridge[:, : int(self.layout.gene_intercept)] = 0
+        ridge[:, self.layout.latent] = self.penalty * self.gene_penalty[:, None]
+        return ridge

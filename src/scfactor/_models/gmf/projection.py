@@ -1,0 +1,107 @@
+"""Scores of new cells under fixed loadings."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from scfactor._engine.summary import Summary
+from scfactor._models.design import group_means
+from scfactor._models.gmf.alignment import Alignment
+from scfactor._models.gmf.cell_plan import ONE_STEP, PRECISE, ROUGH
+from scfactor._models.gmf.embedding import apply_embedding
+from scfactor._models.gmf.gauge import Gauge
+from scfactor._models.gmf.gene_step import batch_move
+from scfactor._models.gmf.problem import Problem, State
+from scfactor._models.gmf.result import Frame, batch_centres
+from scfactor._models.gmf.sampling import draw_from_every_batch
+from scfactor._models.gmf.sweep import sweep
+
+_MAX_ROUNDS = 30
+_CELLS_FOR_EFFECTS = 16384
+# A new batch's effects have a prior of mean 0 that is worth this many typical counts, or this many cells.
+_PRIOR_COUNTS, _PRIOR_CELLS = 2.0, 5.0
+
+
+def project(
+    problem: Problem, summary: Summary, stored: State, x: np.ndarray, frame: Frame, seed: int
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The linear scores and, if the fit has one, the embedding.
+
+    `stored` has the fit's parameters for the query's genes and no cells, and `x` the query's columns of X.
+    Batches beyond those in `stored` are unseen.
+    """
+    layout, rng, n_known = stored.layout, np.random.default_rng(seed), len(stored.batch_effects)
+    if not layout.rank:
+        return np.zeros((problem.n_cells, 0), np.float32), None
+    n_new = problem.n_batches - n_known
+    # A new batch starts as the reference's average one: no gene effects, and scores centred on 0.
+    typical = frame.gauge.shift.mean(axis=0) * (np.arange(layout.width) < layout.n_cell_terms)
+    gauge = frame.gauge._replace(shift=np.vstack([frame.gauge.shift, np.tile(typical, (n_new, 1))]))
+    state = _in_solver_form(problem, summary, stored, x, gauge)
+    progress = problem.source.runtime.progress
+    if n_new and layout.gene_intercept:
+        progress.plan("new batches", cells=problem.n_cells + 10 * min(problem.n_cells, _CELLS_FOR_EFFECTS))
+        gauge.shift[n_known:, layout.latent] += _fit_new_batches(problem, state, n_known, frame, rng)
+    progress.plan("scoring", cells=problem.n_cells)
+    last = sweep(problem, state, PRECISE, gene_sums=False, batch_sums=False)
+    gauge.apply(problem, state)
+    scores = np.ascontiguousarray(state.scores)
+    if frame.embedding is None:
+        return scores, None
+    shrinkage = replace(frame.embedding.shrinkage, centres=batch_centres(gauge, layout.latent).astype(np.float32))
+    embedding = replace(frame.embedding, shrinkage=shrinkage)
+    return scores, apply_embedding(embedding, problem, scores, last.cell_information, rng)
+
+
+def _in_solver_form(problem: Problem, summary: Summary, stored: State, x: np.ndarray, gauge: Gauge) -> State:
+    layout, back, batch = stored.layout, gauge.inverse(), problem.rows["batch"]
+    effects = np.pad(stored.batch_effects, ((0, problem.n_batches - len(stored.batch_effects)), (0, 0)))
+    # Without the recentring of `on_genes`, new batches stay at the pooled intercepts.
+    effects, genes = effects + back.shift @ stored.genes.T, stored.genes @ back.backward
+    cells = np.zeros((problem.n_cells, layout.width), np.float32)
+    cells[:, layout.x] = (x - back.shift[batch, layout.x]) @ back.forward[layout.x, layout.x]
+    if layout.cell_intercept and problem.likelihood.link_name == "log":
+        expected = np.exp(np.minimum(effects + (genes[:, 0] if layout.gene_intercept else 0), 60)).sum(axis=1)
+        cells[:, layout.z.start] = (
+            np.log(np.maximum(summary.cell_sums / expected[batch], 1e-12)) - problem.rows["offset"]
+        )
+    return replace(stored, cells=cells, genes=genes, batch_effects=effects)
+
+
+def _fit_new_batches(
+    problem: Problem, state: State, n_known: int, frame: Frame, rng: np.random.Generator
+) -> np.ndarray:
+    """Estimate their gene effects, in `state`, and return the shifts that align their scores to the reference."""
+    layout, is_new = state.layout, problem.rows["batch"] >= n_known
+    only_new = replace(problem, rows={**problem.rows, "weight": problem.rows["weight"] * is_new})
+    cells = draw_from_every_batch(only_new, min(_CELLS_FOR_EFFECTS, 2**24 // problem.n_genes), 200, rng)
+    if not len(cells):
+        return np.zeros((problem.n_batches - n_known, layout.rank))
+    sample, own = problem.subset(cells), replace(state, cells=state.cells[cells])
+    batch, origin = sample.rows["batch"], state.batch_effects.copy()
+    sizes = np.bincount(batch, minlength=problem.n_batches)[:, None]
+    ridge = _PRIOR_COUNTS if problem.likelihood.link.unitless else _PRIOR_CELLS * float(state.curvature.mean())
+    basis, cell_ridge = state.genes[:, layout.cell_free], state.cell_ridge(problem)
+    for index in range(_MAX_ROUNDS):
+        found = sweep(sample, own, ONE_STEP if index else ROUGH, gene_sums=False)
+        step, promised = batch_move(
+            problem, state.batch_effects - origin, found.batch_scores, found.batch_weights, ridge
+        )
+        state.batch_effects[n_known:] += step[n_known:]
+        # Scores and effects can trade places at no cost in likelihood; the two priors settle that at once.
+        means = group_means(own.cells[:, layout.cell_free], batch, problem.n_batches)
+        pull = sizes * cell_ridge * means - ridge * (state.batch_effects - origin) @ basis
+        stiffness = sizes[:, :, None] * np.diag(cell_ridge) + ridge * basis.T @ basis
+        trade = (np.linalg.pinv(stiffness[n_known:], hermitian=True) @ pull[n_known:, :, None])[:, :, 0]
+        own.cells[:, layout.cell_free] -= trade[batch - n_known].astype(np.float32)
+        state.batch_effects[n_known:] += trade @ basis.T
+        if promised <= 1e-4 * found.loss:
+            break
+    relative = replace(own, batch_effects=state.batch_effects - origin, curvature=state.curvature)
+    alignment = Alignment(sample, relative, rng, frame.metric)
+    centred = group_means(own.scores, batch, problem.n_batches)
+    shifts = centred if frame.populations is None else alignment.shifts(frame.populations, [])
+    # A few cells cannot tell their batch from their types, so they stay where their counts put them.
+    return (shifts + (alignment.plain_shifts - shifts) * 20 / (sizes + 20))[n_known:]

@@ -1,0 +1,198 @@
+"""Choosing the rank and the penalty: by held-out entries, by information criteria, or from a spectrum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from scfactor._engine import Block, Partial, Rows
+from scfactor._models.gmf.cell_plan import FROZEN, ONE_STEP
+from scfactor._models.gmf.dense import GeneSide, dense_tiles
+from scfactor._models.gmf.fit import Settings, start
+from scfactor._models.gmf.problem import Holdout, Problem, State
+from scfactor._models.gmf.sampling import draw
+from scfactor._models.gmf.solvers import SOLVERS
+from scfactor._models.gmf.solvers.alternating import alternate
+from scfactor._models.gmf.sweep import sweep
+from scfactor._models.rank import EDGE_POINTS, RankChoice, eigengap_choice, eigengap_rank
+
+CRITERIA = ("eigengap", "cv", "aic", "bic")
+_LARGEST_DEFAULT_RANK = 50
+_PENALTY_FACTORS = np.array([0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0])
+_LOOSE = 1e-3
+_LIGHT = 0.1
+
+
+class Selector:
+    """It works on a random sample of bounded size, as a data set of its own."""
+
+    def __init__(self, problem: Problem, null: State, settings: Settings) -> None:
+        self._rng, self._settings = np.random.default_rng([settings.seed, 2]), settings
+        size = int(np.clip(problem.n_cells // 8, 6144, 32768))
+        cells, _ = draw(problem, min(size, max(2**24 // problem.n_genes, 1024)), self._rng)
+        problem.source.runtime.progress.plan("sampling", cells=problem.n_cells)
+        self._problem, self._null = problem.subset(cells), replace(null, cells=null.cells[cells])
+        if settings.penalty:
+            # Singular values, which the penalty is compared with, grow like the root of the cells.
+            self._settings = replace(settings, penalty=settings.penalty * np.sqrt(len(cells) / problem.mass.sum()))
+        self._size_limit = min(len(cells), problem.n_genes)
+
+    def rank(self, criterion: str, ranks: np.ndarray | None, n_folds: int) -> RankChoice:
+        if criterion == "eigengap":
+            choice = self._by_eigengap(ranks)
+        else:
+            ranks = self._default_ranks() if ranks is None else ranks
+            choice = self._by_folds(ranks, n_folds) if criterion == "cv" else self._by_information(ranks, criterion)
+        return replace(choice, info=choice.info | {"n_cells": self._problem.n_cells})
+
+    def penalty_factor(self, n_folds: int) -> tuple[float, dict[str, np.ndarray]]:
+        """The multiple of the automatic penalty with the least held-out deviance, and the table."""
+
+        def path(problem: Problem) -> Iterator[State]:
+            first = self._fit(problem, self._settings.rank)
+            for factors in (_PENALTY_FACTORS[_PENALTY_FACTORS < 1][::-1], _PENALTY_FACTORS[_PENALTY_FACTORS >= 1]):
+                state = first.copy()
+                for factor in factors:
+                    state.penalty = factor * first.penalty
+                    alternate(problem, state, 10, _LOOSE)
+                    yield state
+
+        deviances = self._held_out(path, n_folds, len(_PENALTY_FACTORS))
+        n_below = int(np.sum(_PENALTY_FACTORS < 1))
+        deviances[:, :n_below] = deviances[:, :n_below][:, ::-1].copy()
+        table = {"factor": _PENALTY_FACTORS, "cv": deviances.mean(axis=0), "cv_se": _standard_error(deviances)}
+        return float(_PENALTY_FACTORS[np.argmin(table["cv"])]), table
+
+    def _fit(self, problem: Problem, rank: int, tol: float = _LOOSE, penalty_factor: float = 1.0) -> State:
+        init = self._settings.init if isinstance(self._settings.init, str) else "glm_svd"
+        settings = replace(self._settings, rank=rank, init=init, penalty_factor=penalty_factor)
+        tuner, tol = settings.new_tuner(), settings.tol or tol
+        _, state = start(problem, self._null, settings, tuner, self._rng)
+        SOLVERS[settings.solver].descend(
+            problem, state, settings.max_iter, tol, tuner=tuner, first=ONE_STEP, rng=self._rng, systems=None
+        )
+        return state
+
+    def _rank_path(self, problem: Problem, ranks: np.ndarray) -> Iterator[State]:
+        """Downwards, each fit starting from the strongest components of the last. The dispersion is held."""
+        # The automatic penalty makes surplus components harmless, and lets them make up for its shrinkage.
+        state = self._fit(problem, int(ranks[-1]), penalty_factor=0.4)
+        yield state
+        for rank in ranks[-2::-1]:
+            state = state.with_components(slice(0, rank))
+            alternate(problem, state, 6, 2 * _LOOSE)
+            yield state
+
+    def _held_out(self, path: Callable[[Problem], Iterator[State]], n_folds: int, n_states: int) -> np.ndarray:
+        """Folds × states: the deviance per entry that was hidden from the fit."""
+        progress, deviances = self._problem.source.runtime.progress, np.empty((n_folds, n_states))
+        progress.plan("folds", steps=deviances.size)
+        for fold in range(n_folds):
+            hidden = Holdout(self._settings.seed, fold / n_folds, 1 / n_folds)
+            test = replace(self._problem, holdout=hidden.complement())
+            for index, state in enumerate(path(replace(self._problem, holdout=hidden))):
+                if fold == index == 0:
+                    dispersion = state.dispersion  # one yardstick for all folds
+                loss = sweep(
+                    test, replace(state, dispersion=dispersion), FROZEN, gene_sums=False, batch_sums=False
+                ).loss
+                deviances[fold, index] = 2 * loss * n_folds / (test.n_cells * test.n_genes)
+                progress.step()
+        return deviances
+
+    def _by_folds(self, ranks: np.ndarray, n_folds: int) -> RankChoice:
+        deviances = self._held_out(lambda problem: self._rank_path(problem, ranks), n_folds, len(ranks))[:, ::-1]
+        mean = deviances.mean(axis=0)
+        # The smallest rank that is no worse than the best, fold by fold, by more than a standard error.
+        excess = deviances - deviances[:, [np.argmin(mean)]]
+        good = excess.mean(axis=0) <= _standard_error(excess) + 2e-4 * mean.min()
+        return RankChoice(
+            int(ranks[np.argmax(good)]), "cv", {"rank": ranks, "cv": mean, "cv_se": _standard_error(deviances)}
+        )
+
+    def _by_information(self, ranks: np.ndarray, criterion: str) -> RankChoice:
+        problem, layout = self._problem, self._null.layout
+        problem.source.runtime.progress.plan("ranks", steps=len(ranks))
+        losses = []
+        for state in self._rank_path(problem, ranks):
+            losses.append(
+                2 * sweep(problem, replace(state, cells=state.cells.copy()), ONE_STEP, gene_sums=False).cell_losses
+            )
+            problem.source.runtime.progress.step()
+        n, m, by_cell = problem.n_cells, problem.n_genes, np.array(losses[::-1])
+        of_cells, of_genes = (
+            n * (layout.n_gene_terms + ranks),
+            m * (layout.n_cell_terms + problem.n_batches - 1 + ranks),
+        )
+        deviance, error = by_cell.sum(axis=1), by_cell.std(axis=1) * np.sqrt(n)
+        table = {"rank": ranks, "deviance": deviance, "n_parameters": of_cells + of_genes}
+        # A cell's parameters rest on m entries and a gene's on n, so those are BIC's sample sizes.
+        for name, cost in (("aic", 2 * (of_cells + of_genes)), ("bic", of_cells * np.log(m) + of_genes * np.log(n))):
+            table |= {name: deviance + cost, f"{name}_se": error}
+        return RankChoice(int(ranks[np.argmin(table[criterion])]), criterion, table)
+
+    def _default_ranks(self) -> np.ndarray:
+        guess = self._by_eigengap(None).rank if self._size_limit > 2 * EDGE_POINTS else self._size_limit
+        largest = min(max(10, int(1.25 * guess) + 4), _LARGEST_DEFAULT_RANK, max(self._size_limit - 1, 1))
+        return np.arange(1, largest + 1)
+
+    def _by_eigengap(self, ranks: np.ndarray | None) -> RankChoice:
+        """Onatski's rule on the working residuals of a fit that is large enough.
+
+        The residuals of the design alone will not do, since a curved link spreads each factor over several
+        eigenvalues. So does shrinkage, to a lesser degree, so a smaller fit with a light penalty has the last word.
+        """
+        problem = self._problem
+        if ranks is None:
+            ranks = np.arange(
+                1, max(min(_LARGEST_DEFAULT_RANK, self._size_limit // 2, self._size_limit - EDGE_POINTS), 1) + 1
+            )
+        problem.source.runtime.progress.plan("spectrum", cells=20 * problem.n_cells)
+        n_values = int(ranks[-1]) + EDGE_POINTS + 1
+        state = self._fit(problem, min(int(ranks[-1]), self._size_limit), 10 * _LOOSE)
+        rank, _ = eigengap_rank(_spectrum(_working_residuals(problem, state), n_values), int(ranks[-1]))
+        state.penalty *= _LIGHT if self._settings.penalty is None else 1
+        for _ in range(3):
+            state = state.with_components(slice(0, rank))
+            alternate(problem, state, 10, 0.3 * _LOOSE)
+            eigenvalues = _spectrum(_working_residuals(problem, state), n_values)
+            rank, _ = eigengap_rank(eigenvalues, int(ranks[-1]))
+            if rank >= state.layout.rank:
+                break
+        return eigengap_choice(eigenvalues, ranks)
+
+
+def _standard_error(by_fold: np.ndarray) -> np.ndarray:
+    return by_fold.std(axis=0, ddof=1) / np.sqrt(len(by_fold))
+
+
+def _spectrum(matrix: np.ndarray, count: int) -> np.ndarray:
+    """The largest eigenvalues of the covariance of the columns."""
+    gram = matrix.T @ matrix if matrix.shape[0] >= matrix.shape[1] else matrix @ matrix.T
+    values = linalg.eigvalsh(gram, subset_by_index=(max(len(gram) - count, 0), len(gram) - 1), overwrite_a=True)
+    return np.maximum(values[::-1].astype(float), 0) / len(matrix)
+
+
+def _working_residuals(problem: Problem, state: State) -> np.ndarray:
+    """U Vᵀ + score / weight, with the weights taken as cell × gene and the result scaled to unit noise."""
+    found = sweep(problem, state, ONE_STEP, gene_sums=False)
+    by_cell = np.sqrt(np.maximum(found.cell_information / found.cell_information.mean(), 1e-6))
+    by_gene = np.sqrt(np.maximum(state.curvature, 1e-6 * state.curvature.mean())).astype(np.float32)
+    rows = {**problem.rows, "cells": state.cells}
+    matrix = problem.source.map_reduce(_score_block, GeneSide.of(problem, state), rows)["scores"]
+    matrix /= by_cell[:, None]
+    matrix /= by_gene
+    matrix += (by_cell[:, None] * state.scores) @ (by_gene[:, None] * state.loadings).T.astype(np.float32)
+    # The intercepts' directions are not signal.
+    if state.layout.cell_intercept:
+        matrix -= np.outer(matrix @ by_gene, by_gene / (by_gene @ by_gene))
+    if state.layout.gene_intercept:
+        matrix -= np.outer(by_cell / (by_cell @ by_cell), by_cell @ matrix)
+    return matrix
+
+
+def _score_block(block: Block, rows: Rows, side: GeneSide) -> Partial:
+    return Partial(rows={"scores": np.vstack([tile.score.copy() for tile in dense_tiles(block, rows, side)])})

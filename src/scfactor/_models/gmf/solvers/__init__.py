@@ -1,0 +1,26 @@
+"""The solvers: which loop each runs, and whether it runs on samples first."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from scfactor._models.gmf.solvers import sgd
+from scfactor._models.gmf.solvers.alternating import Descent, alternate
+
+
+class Solver(NamedTuple):
+    descend: Callable[..., Descent]
+    """(problem, state, max_sweeps, tol, *, tuner, first, rng, systems), changing the state in place."""
+    staged: bool
+
+
+def _alternate(*args: Any, rng: Any, **keywords: Any) -> Descent:
+    return alternate(*args, **keywords)
+
+
+SOLVERS = {
+    "auto": Solver(_alternate, staged=True),
+    "airwls": Solver(_alternate, staged=False),
+    "newton": Solver(partial(_alternate, diagonal=True), staged=False),
+    "sgd": Solver(sgd.descend, staged=True),
+}

@@ -1,0 +1,208 @@
+"""Block-wise adaptive stochastic gradient descent (Castiglione et al., Algorithm 1).
+
+Cells and genes are each partitioned at random. A minibatch is one block of cells × one block of genes, and
+updates just their parameters, by smoothed gradients over smoothed diagonal Hessians. Minibatches that
+share neither cells nor genes run at once, in an order that does not depend on the number of threads.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from scfactor._engine import Block, Rows
+from scfactor._models.design import group_sums
+from scfactor._models.gmf.cell_plan import FROZEN, Effort
+from scfactor._models.gmf.dense import GeneSide, dense_tiles
+from scfactor._models.gmf.dispersion import tile_moments
+from scfactor._models.gmf.gauge import rebalance
+from scfactor._models.gmf.problem import Problem, State
+from scfactor._models.gmf.solvers.alternating import Descent
+from scfactor._models.gmf.sweep import objective, sweep
+from scfactor._models.gmf.tuning import Tuner
+
+_CELLS_PER_BLOCK, _GENES_PER_BLOCK = 512, 256
+_ENTRIES_IN_MEMORY = 2**24
+_GRADIENT_SMOOTHING, _HESSIAN_SMOOTHING = 0.5, 0.2
+# The paper's schedule: rate / (1 + rate · decay · t)^power, where t counts a parameter's updates.
+_RATE, _DECAY, _POWER = 0.5, 0.1, 0.75
+_MAX_CHANGE = 1.0
+# The objective is checked after about this many updates of each gene.
+_UPDATES_PER_CHECK = 24
+
+
+class _Smoother:
+    """Exponential averages of the derivatives of some rows of parameters."""
+
+    def __init__(self) -> None:
+        self._gradient: np.ndarray | float = 0.0
+        self._hessian: np.ndarray | float = 0.0
+        self._count = 0
+
+    def direction(self, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+        self._count += 1
+        self._gradient = (1 - _GRADIENT_SMOOTHING) * self._gradient + _GRADIENT_SMOOTHING * gradient
+        self._hessian = (1 - _HESSIAN_SMOOTHING) * self._hessian + _HESSIAN_SMOOTHING * hessian
+        bias = (1 - (1 - _HESSIAN_SMOOTHING) ** self._count) / (1 - (1 - _GRADIENT_SMOOTHING) ** self._count)
+        return bias * self._gradient / np.maximum(self._hessian, 1e-30)
+
+
+@dataclass
+class _CellBlock:
+    cells: np.ndarray
+    rows: Rows
+    counts: list[Block]
+    """One for each block of genes."""
+    smoother: _Smoother
+
+
+class _Run:
+    """The partitions, and the state of the optimiser between checks."""
+
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self.problem, self.rate, self._rng = problem, _RATE, rng
+        n_groups = min(int(np.clip(round(problem.n_genes / _GENES_PER_BLOCK), 2, 8)), problem.n_genes)
+        self._groups = [np.sort(ids) for ids in np.array_split(rng.permutation(problem.n_genes), n_groups)]
+        active = rng.permutation(np.flatnonzero(problem.mass))
+        self._loads = np.array_split(active, math.ceil(len(active) * problem.n_genes / _ENTRIES_IN_MEMORY))
+        self._resident = self._cut(self._loads[0]) if len(self._loads) == 1 else None
+        self.blocks_per_epoch = max(len(active) // _CELLS_PER_BLOCK, n_groups)
+        self._epochs, self._gene_updates = 0, [0] * n_groups
+        self._moments: list[np.ndarray | None] = [None] * n_groups
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the averages, which a change of basis makes meaningless."""
+        self._smoothers = [(_Smoother(), _Smoother()) for _ in self._groups]
+        for block in self._resident or ():
+            block.smoother = _Smoother()
+
+    @property
+    def moments(self) -> np.ndarray | None:
+        """The smoothed sums from which the dispersion follows."""
+        parts = [part for part in self._moments if part is not None]
+        return (
+            np.hstack(parts)[:, np.argsort(np.concatenate(self._groups))] if len(parts) == len(self._groups) else None
+        )
+
+    def epoch(self, state: State, track_dispersion: bool) -> None:
+        """Visit every entry once. Data that is too large comes into memory one random part at a time."""
+        runtime, n_groups = self.problem.source.runtime, len(self._groups)
+        for load in self._loads:
+            blocks = self._resident or self._cut(load)
+            blocks = [blocks[index] for index in self._rng.permutation(len(blocks))]
+            for turn in range(n_groups):
+                work = [(group, blocks[(group + turn) % n_groups :: n_groups]) for group in range(n_groups)]
+                list(runtime.map(partial(self._visit, state, track_dispersion), work))
+            runtime.progress.visit(len(load))
+        self._epochs += 1
+
+    def _cut(self, cells: np.ndarray) -> list[_CellBlock]:
+        ordered = np.sort(cells)
+        data = self.problem.source.gather(ordered)
+
+        def cut(own: np.ndarray) -> _CellBlock:
+            counts = data.take(np.searchsorted(ordered, own))
+            rows = {name: values[own] for name, values in self.problem.rows.items()}
+            return _CellBlock(own, rows, [counts.columns(ids) for ids in self._groups], _Smoother())
+
+        n_blocks = min(max(len(cells) // _CELLS_PER_BLOCK, len(self._groups)), len(cells))
+        return list(self.problem.source.runtime.map(cut, np.array_split(cells, n_blocks)))
+
+    def _scheduled(self, n_updates: float) -> float:
+        return self.rate / (1 + self.rate * _DECAY * n_updates) ** _POWER
+
+    def _visit(self, state: State, track_dispersion: bool, work: tuple[int, list[_CellBlock]]) -> None:
+        problem, layout, (group, blocks) = self.problem, state.layout, work
+        ids, total_mass = self._groups[group], float(problem.mass.sum())
+        cell_ridge, gene_ridge = state.cell_ridge(problem).astype(np.float32), state.gene_ridge(problem)[ids]
+        for block in blocks:
+            side, cells = GeneSide.of(problem, state, ids), state.cells[block.cells]
+            (tile,) = dense_tiles(block.counts[group], {**block.rows, "cells": cells}, side, len(cells))
+            share = block.rows["importance"] * np.float32(total_mass / block.rows["importance"].sum())
+            gene_rate = self._scheduled(self._gene_updates[group])
+            self._gene_updates[group] += 1
+
+            basis, own = side.genes[layout.cell_free].T, cells[:, layout.cell_free]
+            inflation = problem.n_genes / len(ids)
+            gradient = inflation * (tile.score @ basis) - cell_ridge * own
+            step = block.smoother.direction(gradient, inflation * (tile.weight @ basis**2) + cell_ridge)
+            step *= self._scheduled(self._epochs) / len(self._groups)
+            state.cells[block.cells, layout.cell_free] = own + self._limited(step, basis)
+
+            design, own = cells[:, layout.gene_free], state.genes[ids, layout.gene_free]
+            weighted = design * share[:, None]
+            gradient = tile.score.T @ weighted - gene_ridge * own
+            step = self._smoothers[group][0].direction(gradient, tile.weight.T @ (weighted * design) + gene_ridge)
+            state.genes[ids, layout.gene_free] = own + self._limited(gene_rate * step, design)
+
+            if problem.n_batches > 1:
+                scores, weights = (
+                    group_sums(terms, block.rows["batch"], problem.n_batches, share)
+                    for terms in (tile.score, tile.weight)
+                )
+                ridge, own = problem.coefficient_ridge, state.batch_effects[:, ids]
+                step = self._smoothers[group][1].direction(scores - ridge * own, weights + ridge)
+                # A batch moves as far as the minibatch has seen of it.
+                seen = np.bincount(block.rows["batch"], minlength=problem.n_batches)[:, None]
+                step *= 0.5 * gene_rate * seen / (seen + 100) * ~problem.held[:, None]
+                state.batch_effects[:, ids] = own + (
+                    np.clip(step, -0.5, 0.5) if problem.likelihood.link.unitless else step
+                )
+            if track_dispersion:
+                fresh, smoothed = tile_moments(tile, side, share), self._moments[group]
+                self._moments[group] = fresh if smoothed is None else smoothed + 0.5 * gene_rate * (fresh - smoothed)
+
+    def _limited(self, step: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        """Shorten the rows of `step` that could change some η by much more than 1."""
+        if not self.problem.likelihood.link.unitless:
+            return step
+        reach = np.sqrt(step**2 @ np.abs(basis).max(axis=0) ** 2)
+        return step / np.maximum(reach / _MAX_CHANGE, 1)[:, None]
+
+
+def descend(
+    problem: Problem,
+    state: State,
+    max_sweeps: int,
+    tol: float,
+    *,
+    tuner: Tuner,
+    first: Effort,
+    rng: np.random.Generator,
+    systems: object,
+) -> Descent:
+    """Epochs, with a check of the objective after every few. One that made it worse is undone, at half the rate."""
+    found = sweep(problem, state, first, gene_sums=False)
+    trace, run, count = [objective(problem, state, found)], _Run(problem, rng), 0
+    while count < max_sweeps:
+        rebalance(problem, state, found.moments, found.batch_moments)
+        run.forget()
+        saved = state.copy()
+        n_epochs = min(
+            math.ceil(_UPDATES_PER_CHECK / run.blocks_per_epoch / (2 if tuner.pending else 1)), max_sweeps - count
+        )
+        with np.errstate(all="ignore"):
+            for _ in range(n_epochs):
+                run.epoch(state, tuner.pending and tuner.dispersion is not None)
+        count += n_epochs
+        fallen = -math.inf
+        if np.isfinite(state.genes).all() and np.isfinite(state.cells).all():
+            found = sweep(problem, state, FROZEN, gene_sums=False)
+            fallen = trace[-1] - objective(problem, state, found)
+        if fallen >= 0:
+            trace.append(trace[-1] - fallen)
+        else:
+            vars(state).update(vars(saved))
+            run.rate /= 2
+            found = sweep(problem, state, FROZEN, gene_sums=False)
+        if tuner.pending:
+            tuner.update(problem, state, run.moments if fallen >= 0 else None)
+            found = sweep(problem, state, FROZEN, gene_sums=False)
+            trace = [objective(problem, state, found)]
+        elif abs(fallen) <= 3 * tol * n_epochs * abs(trace[-1]) or run.rate < 1e-3 * _RATE:
+            return Descent(trace, True, count)
+    return Descent(trace, False, count)

@@ -1,0 +1,47 @@
+"""The solver sees centred, scaled covariates, which keeps float32 Hessians well conditioned."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scfactor._models.design import Design, group_means
+from scfactor._models.gmf.gauge import Gauge
+from scfactor._models.gmf.problem import Layout
+
+
+@dataclass(frozen=True)
+class Standardization:
+    x_means: np.ndarray
+    """Batches × covariates: centring within batches uncouples the two in the genes' step."""
+    x_scales: np.ndarray
+    z_means: np.ndarray
+    z_scales: np.ndarray
+
+    @classmethod
+    def of(cls, design: Design, gene_covariates: np.ndarray, layout: Layout) -> Standardization:
+        x_means = group_means(design.covariates, design.batch, design.n_batches) * layout.gene_intercept
+        z_means = gene_covariates.mean(axis=0) * layout.cell_intercept
+        centred = (design.covariates - x_means[design.batch], gene_covariates - z_means)
+        x_scales, z_scales = (np.sqrt(np.square(values).mean(axis=0)) for values in centred)
+        return cls(x_means, x_scales, z_means, z_scales)
+
+    def x(self, design: Design, layout: Layout) -> np.ndarray:
+        return with_intercept((design.covariates - self.x_means[design.batch]) / self.x_scales, layout.gene_intercept)
+
+    def z(self, gene_covariates: np.ndarray, layout: Layout) -> np.ndarray:
+        return with_intercept((gene_covariates - self.z_means) / self.z_scales, layout.cell_intercept)
+
+    def to_user(self, layout: Layout) -> Gauge:
+        shift, forward = np.zeros((len(self.x_means), layout.width)), np.eye(layout.width)
+        x = np.arange(layout.gene_intercept, layout.n_cell_terms)
+        z = np.arange(layout.z.start + layout.cell_intercept, layout.width)
+        shift[:, x], forward[x, x], forward[z, z] = -self.x_means / self.x_scales, self.x_scales, 1 / self.z_scales
+        if layout.cell_intercept:
+            forward[z, layout.z.start] = -self.z_means / self.z_scales
+        return Gauge.of(shift, forward)
+
+
+def with_intercept(columns: np.ndarray, intercept: bool) -> np.ndarray:
+    return np.hstack([np.ones((len(columns), int(intercept))), columns])

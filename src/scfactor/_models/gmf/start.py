@@ -1,0 +1,123 @@
+"""Start values: the design alone, then factors from the SVD of its residuals."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from scfactor._engine import Block, Partial, Rows
+from scfactor._engine.summary import Summary
+from scfactor._models.design import group_means
+from scfactor._models.gmf.cell_plan import FROZEN
+from scfactor._models.gmf.dense import GeneSide, dense_tiles, residuals
+from scfactor._models.gmf.problem import Layout, Problem, State
+from scfactor._models.gmf.solvers.alternating import alternate
+from scfactor._models.gmf.svd import leading_svd
+from scfactor._models.gmf.sweep import sweep
+from scfactor._models.gmf.tuning import Tuner
+
+# The residuals that each start decomposes.
+INITS = {"glm_svd": "deviance", "glm_svd_pearson": "pearson", "ols_svd": "link", "random": None}
+# The paper's perturbed link moves values on the edge of the support inside it.
+_INSIDE = {"counts": (0.1, np.inf), "proportions": (0.05, 0.95)}
+
+
+def design_only(
+    problem: Problem, summary: Summary, layout: Layout, x: np.ndarray, z: np.ndarray, offsets: Summary | None
+) -> State:
+    """Rank 0, from sums alone: each gene's mean in each batch and, under the log link, each cell's total.
+
+    `offsets` summarises the offset layer, if there is one.
+    """
+    likelihood, batch, active = problem.likelihood, problem.rows["batch"], problem.rows["weight"] > 0
+    n_cells, n_genes = problem.n_cells, problem.n_genes
+    cells, genes = np.zeros((n_cells, layout.width), np.float32), np.zeros((n_genes, layout.width))
+    cells[:, layout.x], genes[:, layout.z] = x, z
+    cell_offset = problem.rows["offset"] if offsets is None else offsets.cell_sums / n_genes
+    level = float(cell_offset[active].mean())
+    gene_offset = level if offsets is None else offsets.gene_sums / n_cells
+    multiplies = likelihood.link_name == "log" and likelihood.family.support != "real"
+    exposure = np.exp(np.clip(cell_offset - level, -30, 30), dtype=float) if multiplies else np.ones(n_cells)
+    if layout.cell_intercept:
+        # A proportion's logarithm must stay negative, so its start keeps clear of the cells' totals.
+        by_total = multiplies and likelihood.family.support != "proportions"
+        exposure = (
+            np.maximum(summary.cell_sums / summary.cell_sums[active].mean(), 1e-8) if by_total else np.ones(n_cells)
+        )
+        cells[:, layout.z.start] = np.log(exposure) + level - cell_offset
+    observed = np.maximum(1 - summary.gene_missing / n_cells, 1 / n_cells)
+    sizes = np.bincount(batch, exposure * active, problem.n_batches)[:, None] * observed
+    pooled, effects = summary.gene_sums / sizes.sum(axis=0), np.zeros((problem.n_batches, n_genes))
+    if layout.gene_intercept:
+        # Half a made-up count, or one cell, at the pooled mean keeps the effect finite where a batch lacks a gene.
+        extra = 0.5 / np.maximum(pooled, 0.5 / sizes.mean(axis=0)) if likelihood.is_log_counts else 1.0
+        effects = likelihood.predictor((summary.batch_sums + extra * pooled) / (sizes + extra)) - gene_offset
+        genes[:, 0] = effects.mean(axis=0)
+        effects -= genes[:, 0]
+    elif layout.cell_intercept:
+        cells[:, layout.z.start] += likelihood.predictor(pooled.mean()) - level
+    return State(layout, cells, genes, effects, np.ones(n_genes), 0.0, np.ones(n_genes), np.zeros(n_genes))
+
+
+def residual_matrix(problem: Problem, state: State, kind: str) -> np.ndarray:
+    """Dense, so `problem` is a sample of bounded size. `kind` is "deviance", "pearson" or "link"."""
+    shared = (GeneSide.of(problem, state), kind)
+    return problem.source.map_reduce(_residual_block, shared, {**problem.rows, "cells": state.cells})["residuals"]
+
+
+def _residual_block(block: Block, rows: Rows, shared: tuple[GeneSide, str]) -> Partial:
+    side, kind = shared
+    out = np.empty((block.n_rows, block.n_cols), np.float32)
+    for tile in dense_tiles(block, rows, side):
+        if kind == "link":
+            low, high = _INSIDE.get(side.likelihood.family.support, (-np.inf, np.inf))
+            gap = side.likelihood.predictor(np.clip(tile.y, low, high)) - tile.eta
+            out[tile.rows] = gap if tile.prior is None else gap * (tile.prior > 0)
+        else:
+            out[tile.rows] = residuals(tile, side, kind)
+    return Partial(rows={"residuals": out})
+
+
+def settle_design(problem: Problem, state: State, tuner: Tuner) -> None:
+    """Finish the fit of rank 0 where sums alone cannot give it, and take a first look at the noise."""
+    layout, likelihood = state.layout, problem.likelihood
+    if tuner.dispersion is None:
+        sweep(problem, state, FROZEN, gene_sums=False)
+    elif likelihood.family.dispersion == "scale":
+        # The scale can be anything, and the tolerances of the steps below are in its units.
+        Tuner("common", None).update(problem, state)
+        state.least_scale = 1e-5 * float(state.dispersion[0])
+    intercepts_only = layout.width == layout.gene_intercept + layout.cell_intercept and layout.gene_intercept
+    if not (likelihood.is_log_counts and intercepts_only) or problem.weighted or problem.has_offset_layer:
+        alternate(problem, state, 4, 1e-2)
+    tuner.update(problem, state)
+
+
+def add_factors(problem: Problem, state: State, rank: int, init: str | np.ndarray, rng: np.random.Generator) -> State:
+    """Raise the rank: new scores by `init`, or as given, and their loadings by regression on them."""
+    n_new = rank - state.layout.rank
+    given = np.empty((problem.n_cells, 0)) if isinstance(init, str) else init[:, :n_new]
+    kind = INITS[init] if isinstance(init, str) else "deviance"
+    scores = rng.standard_normal((problem.n_cells, n_new)) if kind is None else np.zeros((problem.n_cells, n_new))
+    if kind is not None and given.shape[1] < n_new:
+        matrix = residual_matrix(problem, state, kind)
+        if kind == "link":
+            _remove_design(matrix, problem, state)
+        scores = leading_svd(matrix, n_new, rng, problem.source.runtime)[0]
+    scores[:, : given.shape[1]] = given
+    scores *= problem.mass[:, None] > 0
+    # At this size the penalty lets the loadings grow to a signal as strong as the noise of a whole cell.
+    size = np.sqrt(np.maximum(problem.mass @ scores**2, 1e-300))
+    scores *= (problem.mass.sum() / max(float(state.curvature.mean()), 1e-300)) ** 0.25 * 2 / size
+    state = state.with_factors(np.hstack([state.scores, scores]), np.pad(state.loadings, ((0, 0), (0, n_new))))
+    alternate(problem, state, 2, 0, first=FROZEN, effort=FROZEN, diagonal=True)
+    return state
+
+
+def _remove_design(matrix: np.ndarray, problem: Problem, state: State) -> None:
+    """Leave the least-squares residuals of X, batches included, and then of Z."""
+    layout, batch = state.layout, problem.rows["batch"]
+    x, z = state.cells[:, layout.x], state.genes[:, layout.z].astype(np.float32)
+    if layout.gene_intercept:
+        matrix -= group_means(matrix, batch, problem.n_batches).astype(np.float32)[batch]
+    matrix -= x @ (np.linalg.pinv(x) @ matrix)
+    matrix -= (matrix @ z) @ np.linalg.pinv(z)

@@ -1,0 +1,68 @@
+"""The dispersion and the penalty, which are estimated during the first sweeps and then held."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scfactor._models.gmf.dispersion import estimate_dispersion, from_moments
+from scfactor._models.gmf.problem import Problem, State
+
+# Both were chosen on real and simulated counts together; docs/defaults.md gives the reasons.
+_WEIGHT_POWER = 0.75
+_SHARES_OF_NOISE = (0.45, 0.8)
+_SETTLED = 0.05
+_MAX_ROUNDS = 6
+
+
+def automatic_penalty(curvature: np.ndarray, n_cells: float) -> tuple[float, np.ndarray]:
+    """λ and each gene's multiple of it, from the genes' mean Fisher weights w.
+
+    Under a penalty λ/2 (‖U‖² + Σ gⱼ‖vⱼ‖²) a component survives if its singular value in the matrix of scores,
+    with gene j divided by √gⱼ, exceeds λ. Noise alone gives entries of variance wⱼ / gⱼ, and λ is a share of the
+    largest singular value of such a matrix, which is about the length of a column plus that of a row.
+    With g = 1 the markers of a rare population, whose w is small, could never pass.
+    """
+    curvature = np.maximum(curvature, 1e-6 * curvature.mean() + 1e-300)
+    multiples = curvature**_WEIGHT_POWER
+    multiples /= multiples.mean()
+    variances = curvature / multiples
+    noise = np.sqrt([n_cells * (variances @ variances) / variances.sum(), variances.sum()])
+    return float(noise @ _SHARES_OF_NOISE), multiples
+
+
+@dataclass
+class Tuner:
+    dispersion: str | None
+    """"common" or "gene" to estimate it."""
+    penalty_factor: float | None
+    """A multiple of the automatic penalty, or `None` to keep the state's."""
+    rounds: int = 0
+    settled: bool = False
+
+    @property
+    def pending(self) -> bool:
+        return not self.settled and (self.dispersion is not None or self.penalty_factor is not None)
+
+    def update(self, problem: Problem, state: State, moments: np.ndarray | None = None) -> None:
+        """One round, from a pass over the cells or from `moments` that a solver has collected."""
+        before = state.curvature
+        if self.dispersion is not None:
+            per_gene = self.dispersion == "gene" and (self.rounds > 0 or state.layout.rank > 0)
+            found = (
+                estimate_dispersion(problem, state, per_gene)
+                if moments is None
+                else from_moments(problem, state, moments, per_gene)
+            )
+            state.dispersion, state.curvature = found
+        if self.penalty_factor is not None:
+            penalty, state.gene_penalty = automatic_penalty(state.curvature, float(problem.mass.sum()))
+            state.penalty = self.penalty_factor * penalty
+        self.rounds += 1
+        change = float(np.abs(state.curvature - before).sum() / max(before.sum(), state.curvature.sum(), 1e-300))
+        # Without factors there is no cost to settling exactly, and users compare the result with a GLM's.
+        exact = state.layout.rank == 0
+        self.settled = self.rounds > 2 and (
+            change < (1e-4 if exact else _SETTLED) or self.rounds > _MAX_ROUNDS * (2 if exact else 1)
+        )

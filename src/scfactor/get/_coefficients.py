@@ -1,0 +1,43 @@
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from scfactor._adata.gmf.values import Window
+from scfactor._docs import shared_docs
+from scfactor._messages import check_option
+
+
+@shared_docs
+def coefficients(adata: AnnData, key: str | None = None, *, axis: str = "var") -> pd.DataFrame:
+    """The regression coefficients of a GMF fit, with their names.
+
+    Parameters
+    ----------
+    {fitted}
+    {key}
+    axis
+        `"var"` for each gene's coefficients (B), or `"obs"` for each cell's (Γ).
+
+    Returns
+    -------
+    A row per fitted gene, or per cell. The columns are `intercept`; each numeric covariate; `name[level]` for
+    each level of a categorical one, against its first; and `batch_key[level]` for every batch, against the
+    pooled batches.
+
+    Examples
+    --------
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.pbmc68k()
+    >>> sf.tl.gmf(adata, 3, covariates="phase")
+    >>> sf.get.coefficients(adata).columns.tolist()
+    ['intercept', 'phase[G2M]', 'phase[S]']
+    """
+    window = Window.of(adata, key, None, None, n_copies=0)
+    info, layout = window.fit.info, window.stored.layout
+    if check_option("axis", axis, ("var", "obs")) == "obs":
+        cells = window.stored.state(window.genes, window.cells).cells
+        return pd.DataFrame(cells[:, layout.z], index=adata.obs_names, columns=list(info["cell_coefficient_names"]))
+    state, stem = window.stored.state(window.genes), " | ".join(info["design"]["batch_key"])
+    batches = [f"{stem}[{level}]" for level in info["design"]["batches"]] if stem else []
+    values = np.hstack([state.genes[:, layout.x], state.batch_effects.T[:, : len(batches)]])
+    return pd.DataFrame(values, index=adata.var_names[window.genes], columns=[*info["coefficient_names"], *batches])

@@ -1,0 +1,61 @@
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from scfactor._adata.gmf.values import Window
+from scfactor._adata.lookup import Index
+from scfactor._docs import shared_docs
+from scfactor._messages import check_option
+
+
+@shared_docs
+def residuals(
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    kind: str = "deviance",
+    genes: Index = None,
+    cells: Index = None,
+    layer: str | None = None,
+) -> pd.DataFrame:
+    """The residuals of a GMF fit, with NaN where the data is missing.
+
+    As in R and statsmodels they include the weights and the negative binomial's α, but are not divided by
+    the root of a scale φ, which `var["gmf_dispersion"]` holds.
+
+    Parameters
+    ----------
+    {fitted}
+    {key}
+    kind
+        `"deviance"` or `"pearson"`.
+    {genes}
+    {cells}
+    layer
+        Where the data is now, if it has moved since the fit.
+
+    Returns
+    -------
+    Cells × genes.
+
+    Examples
+    --------
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.pbmc68k()
+    >>> sf.tl.gmf(adata, 10)
+    >>> sf.get.residuals(adata, kind="pearson", genes=["CD79A"]).shape
+    (700, 1)
+    """
+    check_option("kind", kind, ("deviance", "pearson"))
+    window = Window.of(adata, key, cells, genes, n_copies=5)
+    likelihood, observed, weights = window.stored.likelihood, window.observed(layer), window.exposure("weights", 1.0)
+    shape = np.maximum(window.dispersion, 1e-10) if likelihood.family.dispersion == "shape" else np.ones(1)
+
+    def values(rows: slice, eta: np.ndarray) -> np.ndarray:
+        y, mean = observed[rows], likelihood.mean(eta)
+        if kind == "pearson":
+            return (y - mean) * np.sqrt(weights[rows] / likelihood.family.variance(mean, shape))
+        loss = likelihood.terms(np.clip(eta, *likelihood.eta_bounds), y, shape)[0]
+        return np.sign(y - mean) * np.sqrt(2 * weights[rows] * np.maximum(loss, 0))
+
+    return window.table(values, 0.0).mask(np.isnan(observed))

@@ -1,0 +1,55 @@
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from scfactor._adata.gmf.values import Window
+from scfactor._adata.lookup import Index
+from scfactor._adata.selection import Seed, resolve_seed
+from scfactor._docs import shared_docs
+
+
+@shared_docs
+def sample_counts(
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    genes: Index = None,
+    cells: Index = None,
+    random_state: Seed = 0,
+    rng: Seed = None,
+) -> pd.DataFrame:
+    """Draw new data from a GMF fit, at its fitted means and dispersions.
+
+    Quasi-Poisson data is drawn as negative binomial and quasi-binomial data as beta-binomial, with the
+    fitted variance where that is above the plain family's.
+
+    Parameters
+    ----------
+    {fitted}
+    {key}
+    {genes}
+    {cells}
+    {random_state}
+    {rng}
+
+    Returns
+    -------
+    Cells × genes, on the scale of the fitted data.
+
+    Examples
+    --------
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.pbmc68k()
+    >>> sf.tl.gmf(adata, 10)
+    >>> sf.get.sample_counts(adata).shape
+    (700, 765)
+    """
+    generator = np.random.default_rng(resolve_seed(random_state if rng is None else rng))
+    window = Window.of(adata, key, cells, genes)
+    likelihood, weights = window.stored.likelihood, np.maximum(window.exposure("weights", 1.0), 1e-10)
+    dispersion = np.where(window.dispersion > 0, window.dispersion, 1.0)
+
+    def draw(rows: slice, eta: np.ndarray) -> np.ndarray:
+        return likelihood.family.draw(generator, likelihood.mean(eta), dispersion, weights[rows])
+
+    return window.table(draw, window.gene_means)

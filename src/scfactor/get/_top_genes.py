@@ -1,0 +1,60 @@
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from scfactor._adata.frames import column
+from scfactor._adata.stored import load_fit
+from scfactor._docs import shared_docs
+from scfactor._messages import check_integer, check_option
+
+
+@shared_docs
+def top_genes(
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    n_genes: int = 10,
+    direction: str = "both",
+    gene_symbols: str | None = None,
+) -> pd.DataFrame:
+    """The genes that matter most to each component of any fit.
+
+    Genes are ranked by their loadings. Those of `gmf` are log fold changes, so they are first multiplied by
+    the root of the gene's Fisher weight: otherwise barely detected genes would lead.
+
+    Parameters
+    ----------
+    {fitted}
+    {key}
+    n_genes
+        The most per component. Genes with a zero loading are never listed.
+    direction
+        `"both"` ranks by size; `"positive"` and `"negative"` take one sign.
+    {gene_symbols}
+
+    Returns
+    -------
+    One row per component and gene: `component`, `rank` (from 1), `gene`, `loading` and `importance`, the
+    signed value ranked by. For `ebcd`, also the loading's posterior `sd` and its `lfsr`.
+
+    Examples
+    --------
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.pbmc68k()
+    >>> sf.tl.gmf(adata, 3)
+    >>> sf.get.top_genes(adata, n_genes=5).pivot(index="rank", columns="component", values="gene").shape
+    (5, 3)
+    """
+    fit, n_genes = load_fit(adata, key), check_integer("n_genes", n_genes)
+    check_option("direction", direction, ("both", "positive", "negative"))
+    importance = fit.importance
+    size = np.abs(importance) if direction == "both" else importance if direction == "positive" else -importance
+    order = np.argsort(-size, axis=0, kind="stable")[:n_genes]
+    components, ranks = np.nonzero(np.take_along_axis(size, order, axis=0).T > 0)
+    genes = order[ranks, components]
+    names = adata.var_names if gene_symbols is None else column(adata, "var", gene_symbols)
+    columns = {"loading": fit.loadings, "importance": importance}
+    columns |= {name: fit.by_gene(name) for name in ("sd", "lfsr") if fit.has(name)}
+    labels = pd.Categorical.from_codes(components, fit.component_names)
+    table = {"component": labels, "rank": ranks + 1, "gene": np.asarray(names)[genes]}
+    return pd.DataFrame(table | {name: values[genes, components] for name, values in columns.items()})

@@ -1,0 +1,88 @@
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from scfactor._adata.checks import require_counts, require_finite
+from scfactor._adata.design import Keys, read_batches
+from scfactor._adata.selection import DEFAULT_MASK, Mask, select
+from scfactor._adata.store import commit
+from scfactor._docs import shared_docs
+from scfactor._engine import Runtime
+from scfactor._engine.summary import summarize
+from scfactor._messages import check_integer, check_option
+from scfactor._models.deviant_genes import gene_deviances
+
+
+@shared_docs
+def deviant_genes(
+    adata: AnnData,
+    n_top_genes: int = 2000,
+    *,
+    batch_key: Keys = None,
+    family: str = "binomial",
+    layer: str | None = None,
+    mask_var: Mask = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+    use: Any = None,
+    mask: Any = DEFAULT_MASK,
+) -> AnnData | None:
+    """Select the genes whose raw counts deviate most from a constant share of each cell's total.
+
+    This is the criterion of Townes et al. (2019) and of R's scry. Each batch has shares of its own, so genes
+    that differ only between batches are not chosen. It takes two passes over the counts.
+
+    Parameters
+    ----------
+    {adata}
+    n_top_genes
+        How many genes to mark. Genes without any deviance are never marked.
+    {batch_key}
+    family
+        `"binomial"` or `"poisson"`. They differ only for genes with a large share of the counts.
+    {layer}
+    mask_var
+        The genes that count, as a boolean column of `var` or one boolean per gene. By default all.
+    {n_jobs}
+    {progress}
+    {copy}
+    {use}
+    {mask}
+
+    Returns
+    -------
+    `None`, or the copy. Fields written:
+
+    `var["highly_variable"]`
+        Marks the chosen genes, which every fit then uses.
+    `var["deviance"]`
+        Each gene's deviance, summed over the batches.
+
+    Examples
+    --------
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.pbmc68k()
+    >>> sf.pp.deviant_genes(adata, 200)
+    >>> int(adata.var["highly_variable"].sum())
+    200
+    """
+    n_top_genes, family = (
+        check_integer("n_top_genes", n_top_genes),
+        check_option("family", family, ("binomial", "poisson")),
+    )
+    # Unlike a fit, this does not start from an earlier selection.
+    unset = mask_var is None and mask is not DEFAULT_MASK
+    selection = select(adata, layer=layer, mask_var=DEFAULT_MASK if unset else mask_var, use=use, mask=mask)
+    batches = read_batches(adata, batch_key)
+    with Runtime("deviant_genes", n_jobs, progress) as runtime:
+        source = selection.open(runtime)
+        summary = summarize(source, batches.codes, len(batches.levels))
+        require_finite(selection, summary)
+        require_counts(selection, summary, "deviant_genes")
+        deviance = np.zeros(adata.n_vars)
+        deviance[selection.genes] = gene_deviances(source, summary, batches.codes, family)
+    chosen = np.zeros(adata.n_vars, bool)
+    chosen[np.argsort(-deviance, kind="stable")[:n_top_genes]] = True
+    return commit(adata, {"var": {"highly_variable": chosen & (deviance > 0), "deviance": deviance}}, copy=copy)

@@ -1,0 +1,147 @@
+from typing import Any, Literal
+
+from anndata import AnnData
+
+from scfactor._adata.design import Keys
+from scfactor._adata.gmf import run
+from scfactor._adata.gmf.inputs import PerCell
+from scfactor._adata.gmf.options import Dispersion
+from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, select
+from scfactor._adata.store import check_key, store
+from scfactor._docs import shared_docs
+from scfactor._engine import Runtime
+
+_DEFAULT_RANK = 30
+
+
+@shared_docs
+def gmf(
+    adata: AnnData,
+    n_comps: int | Literal["auto"] | None = None,
+    *,
+    family: str = "nb",
+    link: str | None = None,
+    dispersion: Dispersion = None,
+    batch_key: Keys = None,
+    covariates: Keys = None,
+    var_covariates: Keys = None,
+    offset: PerCell = None,
+    weights: PerCell = None,
+    gene_intercept: bool = True,
+    cell_intercept: bool = True,
+    penalty: float | Literal["auto", "cv"] = "auto",
+    solver: str = "auto",
+    init: str = "glm_svd",
+    parametrization: str = "auto",
+    max_iter: int = 500,
+    tol: float | None = None,
+    layer: str | None = None,
+    mask_var: Mask = DEFAULT_MASK,
+    key_added: str | None = None,
+    random_state: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+    use: Any = None,
+    mask: Any = DEFAULT_MASK,
+    rng: Seed = None,
+) -> AnnData | None:
+    """Generalized matrix factorization of raw counts: g(μ) = X Bᵀ + Γ Zᵀ + U Vᵀ.
+
+    It takes the place of normalisation, log, PCA and batch correction. Go on with
+    `sc.pp.neighbors(adata, use_rep="X_gmf")`. NaN entries are left out of the likelihood.
+
+    Parameters
+    ----------
+    {adata}
+    n_comps
+        The rank: by default 30, or less for small data. `"auto"` uses the eigengap rule of
+        :func:`select_rank`, and 0 fits a GLM to each gene.
+    family
+        `"nb"`, `"poisson"`, `"quasipoisson"`, `"gaussian"`, `"gamma"`, `"inverse_gaussian"`, or, for
+        proportions with their trials as `weights`, `"binomial"` and `"quasibinomial"`.
+    link
+        By default `"identity"` for Gaussian data, `"logit"` for proportions and `"log"` otherwise. Where the
+        family allows: `"sqrt"`, `"inverse"`, `"inverse_squared"`, `"probit"`, `"cloglog"`, `"cauchit"`.
+    dispersion
+        For `"nb"` it is α in the variance μ + αμ², and otherwise the factor φ of the variance. `"gene"`
+        (the default for `"nb"`) and `"common"` estimate it. A number, an array or a column of `var` fixes it.
+    {batch_key}
+    {covariates}
+    var_covariates
+        Columns of `var` (Z), for which each cell gets coefficients of its own.
+    offset
+        A known term of the linear predictor: a column of `obs`, a layer, or one value per cell.
+    weights
+        Weights of the entries in the likelihood, given in the same ways.
+    gene_intercept, cell_intercept
+        Whether X and Z have a column of ones. Batches imply a gene intercept.
+    penalty
+        A number is λ in −loglik + λ/2 (‖U‖² + ‖V‖²). `"auto"` sets λ from the noise level and penalises
+        rarely seen genes less. `"cv"` scales that by five-fold cross-validation.
+    solver
+        `"auto"` alternates Newton steps on growing samples and then on all cells. `"airwls"` does so on all
+        cells throughout, `"newton"` with diagonal Hessians, and `"sgd"` is block-wise stochastic descent.
+    init
+        `"glm_svd"` or `"glm_svd_pearson"` (the SVD of the design's deviance or Pearson residuals),
+        `"ols_svd"`, `"random"`, `"warm"` (the fit that this one replaces) or the key of any stored fit.
+    parametrization
+        `"B1"`, `"B2"` and `"B3"` are the paper's: orthonormal loadings, orthonormal scores, and standardised
+        scores with triangular loadings. `"fisher"` has loadings that are orthonormal under the genes' Fisher
+        weights, and aligns the batches. `"denoised"` adds a non-linear embedding to that. `"auto"` is
+        `"denoised"` for counts with the log link, else `"fisher"`. None changes the fitted means.
+    max_iter
+        The most sweeps over the cells or a sample of them.
+    tol
+        Stop when a step promises less than this share of the objective. By default it is 1.5e-4, and grows
+        to 4e-3 at 100,000 cells, where most sweeps are of samples.
+    {layer}
+    {mask_var}
+    {key_added}
+    {random_state}
+    {n_jobs}
+    {progress}
+    {copy}
+    {use}
+    {mask}
+    {rng}
+
+    Returns
+    -------
+    `None`, or the copy. The main fields written, of those that :doc:`/gmf` lists:
+
+    `obsm["X_gmf"]`
+        The embedding.
+    `obsm["gmf_scores"]`
+        U, where the embedding is `"denoised"`. Otherwise U is the embedding.
+    `varm["gmf"]`
+        V, with zeros for genes that were not fitted.
+    `varm["gmf_coefficients"]`, `varm["gmf_batch_effects"]`, `obsm["gmf_cell_coefficients"]`
+        B and Γ. :func:`scfactor.get.coefficients` gives them with their names.
+    `var["gmf_dispersion"]`, `obs["gmf_deviance"]`
+        Each gene's dispersion and each cell's deviance.
+    `uns["gmf"]`
+        `params`, `converged`, `n_iter`, `objective`, `penalty`, `effective_rank`, `deviance_explained`, and
+        each component's part of it as `deviance_ratio`.
+
+    Examples
+    --------
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.pbmc68k()
+    >>> sf.tl.gmf(adata, 10)
+    >>> adata.obsm["X_gmf"].shape
+    (700, 10)
+    """
+    check_key(key_added)
+    selection = select(adata, layer=layer, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng)
+    if n_comps is None:
+        n_comps = max(min(_DEFAULT_RANK, adata.n_obs - 1, len(selection.genes) - 1), 1)
+    with Runtime("gmf", n_jobs, progress) as runtime:
+        output = run(
+            selection, runtime, n_comps, key_added or "gmf",
+            family=family, link=link, dispersion=dispersion, penalty=penalty,
+            batch_key=batch_key, covariates=covariates, var_covariates=var_covariates, offset=offset, weights=weights,
+            gene_intercept=gene_intercept, cell_intercept=cell_intercept,
+            solver=solver, init=init, parametrization=parametrization, max_iter=max_iter, tol=tol,
+        )  # fmt: skip
+    return store(selection, output, key_added=key_added, copy=copy)
