@@ -9,6 +9,7 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from sklearn import exceptions
 
 _PACKAGE = str(Path(__file__).parent)
@@ -68,6 +69,20 @@ def check_number(name: str, value: Any, *, positive: bool = False) -> float:
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
         raise ValueError(f"{name} must be a finite number {'above' if positive else 'of at least'} 0; got {value!r}.")
     return number
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def resolve_rank(n_comps: Any, n_cells: int, n_genes: int, *, default: int = 30, least: int = 1) -> int:
+    """The rank that was asked for or, for `None`, the default as far as the data allows."""
+    if n_comps is None:
+        return max(min(default, n_cells - 1, n_genes - 1), 1)
+    check_rank(check_integer("n_comps", n_comps, least), n_cells, n_genes)
+    return int(n_comps)
 
 
 def check_rank(n_comps: int, n_cells: int, n_genes: int) -> None:

@@ -29,7 +29,7 @@ def test_the_stored_parts_add_up_to_the_fitted_means(fit):
     eta += genes["intercept"].to_numpy() + np.outer(fit.obs["age"], genes["age"])
     eta += genes[[f"batch[{name}]" for name in fit.obs["batch"]]].to_numpy().T
     eta += cells[["intercept"]].to_numpy() + np.outer(cells["length"], fit.var["length"])
-    np.testing.assert_allclose(sf.get.fitted(fit, scale="link"), eta, atol=1e-5)
+    np.testing.assert_allclose(sf.get.fitted(fit, kind="link"), eta, atol=1e-5)
     np.testing.assert_allclose(means(fit), np.exp(eta), rtol=1e-4)
     np.testing.assert_allclose((sf.get.residuals(fit) ** 2).sum(axis=1), fit.obs["gmf_deviance"], rtol=1e-3)
 

@@ -124,13 +124,13 @@ def test_error_is_that_of_scikit_learn(planted, stage):
 def test_sparsity_finds_its_penalty(planted, stage, share):
     adata = fitted(planted(400, 200), sparsity=share)
     assert np.mean(adata.varm["nmf"] == 0) == pytest.approx(share, abs=0.006)
-    again = fitted(adata, penalty=adata.uns["nmf"]["params"]["penalty"])
+    again = fitted(adata, penalty=adata.uns["nmf"]["penalty"])
     assert np.mean(again.varm["nmf"] == 0) == pytest.approx(share, abs=0.03)
 
 
 def test_a_sparsity_below_the_natural_one_warns(planted):
     with pytest.warns(UserWarning, match="even without a penalty"):
-        assert fitted(planted(), sparsity=0.01).uns["nmf"]["params"]["penalty"] == 0
+        assert fitted(planted(), sparsity=0.01).uns["nmf"]["penalty"] == 0
 
 
 @pytest.mark.parametrize("regularizer", ["l1", "tikhonov"])

@@ -92,7 +92,7 @@ def test_faults_are_named(read, content):
 
 def test_keywords_settle_what_a_file_leaves_open(read):
     pd.testing.assert_frame_equal(read(TSV.encode("cp1252"), encoding="cp1252"), CLEAN)
-    pd.testing.assert_frame_equal(read(TSV, genes="rows"), CLEAN.T)
+    pd.testing.assert_frame_equal(read(TSV, genes_in="rows"), CLEAN.T)
     assert [read("\ta\tb\nT\t1,234\t5\n", decimal=mark).iloc[0, 0] for mark in ".,"] == [1234, 1.234]
 
 
@@ -120,7 +120,7 @@ names = st.text("ab1 ,;\t\"'=+-@#|é.\n", min_size=1, max_size=6).map(str.strip)
 )
 def test_round_trip_keeps_every_name_and_digit(tmp_path, programs, genes, ending, side):
     table = pd.DataFrame(np.random.default_rng(0).lognormal(0, 9, (len(programs), len(genes))), programs, genes)
-    sf.io.write_programs(table, tmp_path / f"p.{ending}", genes=side)
+    sf.io.write_programs(table, tmp_path / f"p.{ending}", genes_in=side)
     pd.testing.assert_frame_equal(sf.io.read_programs(tmp_path / f"p.{ending}"), table, check_exact=True)
 
 

@@ -71,9 +71,9 @@ def test_threads_files_and_dask(cells, tmp_path, method):
 
 
 def test_cross_validation_with_dask(cells):
-    expected = fit("sparse_pca", cells, penalty="cv", n_folds=2).uns["sparse_pca"]["cv"]["explained"]
+    expected = fit("sparse_pca", cells, penalty="cv", n_folds=2).uns["sparse_pca"]["penalty_selection"]["explained"]
     cells.X = da.from_array(cells.X.toarray(), chunks=(70, -1))
-    found = fit("sparse_pca", cells, penalty="cv", n_folds=2).uns["sparse_pca"]["cv"]["explained"]
+    found = fit("sparse_pca", cells, penalty="cv", n_folds=2).uns["sparse_pca"]["penalty_selection"]["explained"]
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 

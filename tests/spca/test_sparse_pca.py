@@ -122,7 +122,7 @@ def test_cross_validation_spares_dense_loadings():
     rng = np.random.default_rng(0)
     adata = ad.AnnData(rng.normal(size=(500, 2)) @ rng.normal(size=(2, 40)) + rng.normal(size=(500, 40)))
     sf.tl.sparse_pca(adata, 2, penalty="cv")
-    assert adata.uns["sparse_pca"]["cv"]["chosen"] < 1
+    assert adata.uns["sparse_pca"]["penalty_selection"].query("chosen")["factor"].item() < 1
 
 
 @pytest.mark.parametrize("solver", ["bispca", "spc", "gpower"])

@@ -132,8 +132,8 @@ def read_design(
     return Design(batches.codes, len(batches.levels), matrix), record
 
 
-def design_of_query(query: AnnData, record: Mapping[str, Any], batch_key: Keys = None) -> tuple[Design, np.ndarray]:
-    """New cells under a stored design, and the names of all batches: the fit's, then the unseen ones.
+def design_of_query(query: AnnData, record: Mapping[str, Any], batch_key: Keys = None) -> tuple[Design, dict[str, Any]]:
+    """New cells under a stored design, whose batches come before the unseen ones, and the record of the latter.
 
     `batch_key` defaults to the fit's. A query without those columns is one unseen batch.
     """
@@ -150,7 +150,8 @@ def design_of_query(query: AnnData, record: Mapping[str, Any], batch_key: Keys =
     levels = text_array([*known, *(level for level in dict.fromkeys(batches.levels) if level not in seen)])
     position = {level: index for index, level in enumerate(levels)}
     codes = np.array([position[level] for level in batches.levels], np.int32)[batches.codes]
-    return Design(codes, len(levels), Encoding.from_uns(record["covariates"]).apply(query)), levels
+    design = Design(codes, len(levels), Encoding.from_uns(record["covariates"]).apply(query))
+    return design, {"new_batches": levels[len(known) :]} if len(levels) > len(known) else {}
 
 
 def finite_numbers(values: Any, what: str) -> np.ndarray:

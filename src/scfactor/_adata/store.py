@@ -66,6 +66,11 @@ def rank_record(method: str, choice: RankChoice) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "method": method, **chosen, **choice.info}
 
 
+def penalty_record(factor: float, table: Mapping[str, Any]) -> pd.DataFrame:
+    """The multiples of the default penalty that were tried, with the one that was `chosen`."""
+    return pd.DataFrame(table).assign(chosen=table["factor"] == factor)
+
+
 def _store(selection: Selection, output: Output, key: str, scores_key: str, copy: bool) -> AnnData | None:
     adata = selection.adata
     writes: Writes = {slot: {} for slot in ALIGNED_SLOTS}

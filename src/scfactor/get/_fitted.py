@@ -15,10 +15,10 @@ def fitted(
     adata: AnnData,
     key: str | None = None,
     *,
+    kind: str = "response",
     genes: Index = None,
     cells: Index = None,
     without: str | Iterable[str] = (),
-    scale: str = "response",
 ) -> pd.DataFrame:
     """The fitted means of a GMF fit, which also impute the missing entries.
 
@@ -26,14 +26,14 @@ def fitted(
     ----------
     {fitted}
     {key}
+    kind
+        `"response"` for μ, or `"link"` for the linear predictor η.
     {genes}
     {cells}
     without
         Effects to leave out, of `"batch"`, `"covariates"` and `"depth"`, or `"all"`, which gives denoised,
         corrected expression. Without batch, genes are at their level in the pooled batches. Without depth,
         offsets are gone too, and the counts of each cell sum to the mean total over the fitted genes.
-    scale
-        `"response"` for μ, or `"link"` for the linear predictor η.
 
     Returns
     -------
@@ -51,7 +51,7 @@ def fitted(
         check_option("effect", name, (*EFFECTS, "all")) for name in ([without] if isinstance(without, str) else without)
     ]
     left_out = frozenset(EFFECTS if "all" in names else names)
-    on_link_scale = check_option("scale", scale, ("response", "link")) == "link"
+    on_link_scale = check_option("kind", kind, ("response", "link")) == "link"
     window = Window.of(adata, key, cells, genes)
     likelihood = window.stored.likelihood
     normalizes = "depth" in left_out and likelihood.is_log_counts and window.stored.layout.cell_intercept

@@ -18,7 +18,7 @@ _DATE = re.compile(
 
 
 def read_programs(
-    path: str | PathLike[str], *, genes: str | None = None, encoding: str | None = None, decimal: str | None = None
+    path: str | PathLike[str], *, genes_in: str | None = None, encoding: str | None = None, decimal: str | None = None
 ) -> pd.DataFrame:
     """Read a table of gene programs from TSV or CSV text, which may be gzipped.
 
@@ -29,7 +29,7 @@ def read_programs(
     ----------
     path
         The file, such as cNMF's `spectra` files or a starCAT reference.
-    genes
+    genes_in
         Whether the genes are the file's `"rows"` or its `"columns"`. By default a first field such as `gene`
         or `program` decides, and otherwise the genes are the longer side, or the columns of a square table.
     encoding
@@ -52,7 +52,7 @@ def read_programs(
     T   2.5  1.0    0.0
     B   0.0  1.0    3.0
     """
-    for name, value, options in (("genes", genes, ("rows", "columns")), ("decimal", decimal, ".,")):
+    for name, value, options in (("genes_in", genes_in, ("rows", "columns")), ("decimal", decimal, ".,")):
         if value is not None:
             check_option(name, value, options)
     path = Path(path).expanduser()
@@ -64,7 +64,7 @@ def read_programs(
         raise ValueError(f"Cannot read programs from {path}. {error}") from error
     programs = pd.DataFrame(table.values, table.row_names, table.column_names)
     programs = _without_totals(_without_totals(programs).T).T
-    if genes == "rows" or (genes is None and _rows_are_genes(table)):
+    if genes_in == "rows" or (genes_in is None and _rows_are_genes(table)):
         programs = programs.T
     if len(gaps := np.argwhere(np.isnan(programs.to_numpy()))):
         program, gene = programs.index[gaps[0, 0]], programs.columns[gaps[0, 1]]

@@ -24,7 +24,7 @@ def write_programs(
     path: str | PathLike[str],
     *,
     key: str | None = None,
-    genes: str = "columns",
+    genes_in: str = "columns",
     gene_symbols: str | None = None,
 ) -> None:
     """Write gene programs as UTF-8 text that starCAT and :func:`~scfactor.io.read_programs` read.
@@ -39,7 +39,7 @@ def write_programs(
     path
         Ends in `.tsv`, `.txt` or `.tab` for tabs, or `.csv` for commas, and may add `.gz`.
     {key}
-    genes
+    genes_in
         Whether the genes become the file's `"columns"`, as in cNMF and starCAT, or its `"rows"`.
     {gene_symbols}
 
@@ -52,7 +52,7 @@ def write_programs(
     ...     pathlib.Path(folder, "programs.csv").read_text().split()
     ['program,CD3E,MS4A1', 'T,2.5,0.0']
     """
-    check_option("genes", genes, ("rows", "columns"))
+    check_option("genes_in", genes_in, ("rows", "columns"))
     path = Path(path).expanduser()
     name = path.name.lower()
     separator = _SEPARATORS[check_option("file ending", Path(name.removesuffix(".gz")).suffix, _SEPARATORS)]
@@ -64,14 +64,14 @@ def write_programs(
     rows, columns = ([as_text(str(label)) for label in axis] for axis in programs.axes)
     if not all(label.strip() for label in (*rows, *columns)):
         raise ValueError("Every program and gene needs a name, but one is blank.")
-    if genes == "rows":
+    if genes_in == "rows":
         rows, columns, values = columns, rows, values.T
     text = io.StringIO()
     # A spreadsheet may split on another separator than ours, so names that hold any are quoted.
     plain = not any(mark in label for label in (*rows, *columns) for mark in ",;\t\r")
     quoting: Any = csv.QUOTE_MINIMAL if plain else csv.QUOTE_NONNUMERIC
     writer = csv.writer(text, delimiter=separator, lineterminator="\n", quoting=quoting)
-    writer.writerow(["gene" if genes == "rows" else "program", *columns])
+    writer.writerow(["gene" if genes_in == "rows" else "program", *columns])
     for label, row in zip(rows, values.tolist(), strict=True):
         writer.writerow([label, *("" if np.isnan(value) else value for value in row)])
     content = text.getvalue().encode()

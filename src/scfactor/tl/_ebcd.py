@@ -25,11 +25,11 @@ def ebcd(
     zero_center: bool = True,
     scale: bool = False,
     n_samples: int | None = None,
+    max_iter: int = 500,
+    tol: float = 1e-7,
     layer: str | None = None,
     mask_var: Mask = DEFAULT_MASK,
     key_added: str | None = None,
-    max_iter: int = 500,
-    tol: float = 1e-7,
     random_state: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -62,13 +62,13 @@ def ebcd(
         Give each gene unit variance, after batches and covariates are regressed out.
     n_samples
         Read `adata` as a genes × genes covariance matrix (a DataFrame or an array) of this many cells.
-    {layer}
-    {mask_var}
-    {key_added}
     max_iter
         The most rounds of backfitting, each of one product with the covariance.
     tol
         Stop when a round adds less than this share of the ELBO's lead over no components.
+    {layer}
+    {mask_var}
+    {key_added}
     {random_state}
     {n_jobs}
     {progress}

@@ -11,8 +11,6 @@ from scfactor._adata.store import check_key, store
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 
-_DEFAULT_RANK = 30
-
 
 @shared_docs
 def gmf(
@@ -55,7 +53,7 @@ def gmf(
     ----------
     {adata}
     n_comps
-        The rank: by default 30, or less for small data. `"auto"` uses the eigengap rule of
+        The rank: by default 30, or fewer for small data. `"auto"` uses the eigengap rule of
         :func:`select_rank`, and 0 fits a GLM to each gene.
     family
         `"nb"`, `"poisson"`, `"quasipoisson"`, `"gaussian"`, `"gamma"`, `"inverse_gaussian"`, or, for
@@ -134,8 +132,6 @@ def gmf(
     """
     check_key(key_added)
     selection = select(adata, layer=layer, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng)
-    if n_comps is None:
-        n_comps = max(min(_DEFAULT_RANK, adata.n_obs - 1, len(selection.genes) - 1), 1)
     with Runtime("gmf", n_jobs, progress) as runtime:
         output = run(
             selection, runtime, n_comps, key_added or "gmf",

@@ -12,7 +12,7 @@ from scfactor._adata.store import check_key, store
 from scfactor._adata.stored import StoredFit, stored_keys
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
-from scfactor._messages import check_integer, check_number, check_option, listing
+from scfactor._messages import check_flag, check_integer, check_number, check_option, listing
 from scfactor._models.nmf.nnls import METHODS
 from scfactor.io import read_programs
 
@@ -27,9 +27,9 @@ def map_programs(
     scale_genes: bool | str | pd.Series | np.ndarray | None = None,
     normalize: bool = True,
     gene_symbols: str | None = None,
-    layer: str | None = None,
-    tol: float = 1e-8,
     max_iter: int = 1000,
+    tol: float = 1e-8,
+    layer: str | None = None,
     key_added: str | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -61,12 +61,12 @@ def map_programs(
     normalize
         Divide each cell's usages by their sum.
     {gene_symbols}
-    layer
-        The layer to read instead of `X`. For a fit, by default its layer if `adata` has one of that name.
-    tol
-        A cell is solved when no usage would change by more than this share of the largest.
     max_iter
         For each cell: sweeps of `"cd"`, or programs admitted by `"active_set"`.
+    tol
+        A cell is solved when no usage would change by more than this share of the largest.
+    layer
+        The layer to read instead of `X`. For a fit, by default its layer if `adata` has one of that name.
     {key_added}
     {n_jobs}
     {progress}
@@ -113,7 +113,7 @@ def map_programs(
             runtime,
             gene_symbols=gene_symbols,
             scale_genes=scale_genes,
-            normalize=normalize,
+            normalize=check_flag("normalize", normalize),
             method=method,
             tol=tol,
             max_iter=max_iter,

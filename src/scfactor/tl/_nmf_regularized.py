@@ -15,7 +15,7 @@ from scfactor._models.nmf.regularizers import Regularizer
 @shared_docs
 def nmf_regularized(
     adata: AnnData,
-    n_comps: int = 10,
+    n_comps: int | None = None,
     *,
     regularizer: str | Regularizer = "l1",
     penalty: float | None = None,
@@ -28,10 +28,10 @@ def nmf_regularized(
     scale: bool = False,
     init: str = "nndsvd",
     n_restarts: int = 1,
-    layer: str | None = None,
-    mask_var: Mask = DEFAULT_MASK,
     max_iter: int = 1000,
     tol: float = 1e-5,
+    layer: str | None = None,
+    mask_var: Mask = DEFAULT_MASK,
     key_added: str | None = None,
     random_state: Seed = 0,
     n_jobs: int | None = None,
@@ -50,7 +50,8 @@ def nmf_regularized(
     ----------
     {adata}
     n_comps
-        The number of programs. :func:`~scfactor.tl.select_rank` helps to choose it.
+        The number of programs: by default 10, or fewer for small data.
+        :func:`~scfactor.tl.select_rank` helps to choose it.
     regularizer
         R: `"l1"` for sparse programs; `"tikhonov"` for ‖ΓW‖², where Γ is the identity unless `gamma` or
         `gene_graph` is given; `"pairs"` for the squared distances within `pairs`; or an object with the
@@ -77,12 +78,12 @@ def nmf_regularized(
         `"nndsvd"` or `"random"`. Any further starts are random.
     n_restarts
         Above 1, the fit starts from the consensus of so many fits, and each program gets a stability.
-    {layer}
-    {mask_var}
     max_iter
         The most iterations of a start, and of the finish on all cells.
     tol
         Stop when the objective falls by less than this share of itself.
+    {layer}
+    {mask_var}
     {key_added}
     {random_state}
     {n_jobs}
@@ -105,7 +106,7 @@ def nmf_regularized(
     `var["nmf_scale"]`
         With `scale`: the standard deviations.
     `uns["nmf"]`
-        `params` (with the `penalty` that was used), `converged`, `n_iter`, `objective`, `kkt_residual`,
+        `params`, `converged`, `n_iter`, `objective`, the `penalty` that was used, `kkt_residual`,
         `relative_error`, `variance_ratio`, `effective_rank`, `sparsity`, `lambda`; with restarts, `stability`;
         and with `"pairs"`, the `pairs` as they are numbered in the result.
 

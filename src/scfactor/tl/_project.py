@@ -18,9 +18,9 @@ def project(
     reference: AnnData,
     key: str | None = None,
     *,
-    layer: str | None = None,
     batch_key: Keys = None,
     gene_symbols: str | None = None,
+    layer: str | None = None,
     key_added: str | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -39,11 +39,11 @@ def project(
     reference
         The object that holds the fit. Its matrix is not read, so it may be backed or absent.
     {key}
-    layer
-        The query's layer to read. By default the fit's layer if the query has one of that name, else `X`.
     batch_key
         The query's batch columns, if their names differ from the fit's.
     {gene_symbols}
+    layer
+        The query's layer to read. By default the fit's layer if the query has one of that name, else `X`.
     key_added
         Store the scores under this name, instead of the one they have in the reference.
     {n_jobs}
@@ -58,7 +58,7 @@ def project(
     `obsm["X_<key>"]`
         The scores.
     `uns[key]`
-        The method, the reference's key and the number of genes that matched.
+        `method`, `reference_key`, `n_genes` (those that matched) and, if there are any, the `new_batches`.
     """
     check_key(key_added)
     fit = load_fit(reference, key)

@@ -33,11 +33,11 @@ def sparse_pca(
     zero_center: bool = True,
     scale: bool = False,
     n_samples: int | None = None,
+    max_iter: int = 500,
+    tol: float = 1e-7,
     layer: str | None = None,
     mask_var: Mask = DEFAULT_MASK,
     key_added: str | None = None,
-    max_iter: int = 500,
-    tol: float = 1e-7,
     random_state: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -86,13 +86,13 @@ def sparse_pca(
         Give each gene unit variance, after batches and covariates are regressed out.
     n_samples
         Read `adata` as a genes × genes covariance matrix (a DataFrame or an array) of this many cells.
-    {layer}
-    {mask_var}
-    {key_added}
     max_iter
         The most rounds, each of one product with the covariance; with `"spc"`, for each component.
     tol
         Stop when a round adds less than this share of the objective's lead over no components.
+    {layer}
+    {mask_var}
+    {key_added}
     {random_state}
     {n_jobs}
     {progress}
@@ -115,7 +115,7 @@ def sparse_pca(
         The genes used.
     `uns["sparse_pca"]`
         Each component's `variance`, `variance_ratio`, `penalty` and `n_nonzero`; `sparsity`, `effective_rank`,
-        the trace `objective`, `converged`, `n_iter`, `params`, and `cv` after cross-validation.
+        the trace `objective`, `converged`, `n_iter`, `params`, and the table `penalty_selection` after `"cv"`.
 
     Examples
     --------

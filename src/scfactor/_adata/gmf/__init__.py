@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from scfactor._adata.checks import warn_degenerate
 from scfactor._adata.design import Keys, as_names, design_of_query
@@ -15,11 +14,11 @@ from scfactor._adata.gmf.options import for_genes, read_parametrization, read_se
 from scfactor._adata.gmf.record import StoredGmf, padded, to_output
 from scfactor._adata.gmf.warm_start import warm_start
 from scfactor._adata.selection import Selection
-from scfactor._adata.store import Output, rank_record
+from scfactor._adata.store import Output, penalty_record, rank_record
 from scfactor._adata.stored import StoredFit, load_fit, stored_keys
 from scfactor._engine import Runtime
 from scfactor._engine.summary import summarize
-from scfactor._messages import check_integer, check_option, check_rank, unknown, warn, warn_not_converged
+from scfactor._messages import check_integer, check_option, check_rank, resolve_rank, unknown, warn, warn_not_converged
 from scfactor._models.gmf import projection
 from scfactor._models.gmf.fit import Settings, fit
 from scfactor._models.gmf.likelihood import Likelihood
@@ -58,7 +57,7 @@ def _prepare(
 def run(
     selection: Selection,
     runtime: Runtime,
-    n_comps: int | str,
+    n_comps: int | str | None,
     key: str,
     *,
     family: str,
@@ -72,7 +71,7 @@ def run(
     if isinstance(n_comps, str):
         check_option("n_comps", n_comps, ["auto"])
     else:
-        check_rank(check_integer("n_comps", n_comps, 0), adata.n_obs, len(selection.genes))
+        n_comps = resolve_rank(n_comps, adata.n_obs, len(selection.genes), least=0)
     check_option("init", init, [*INITS, "warm", *stored_keys(adata)])
     earlier = None if init in INITS else load_fit(adata, key if init == "warm" else init)
     inputs, settings = _prepare(selection, runtime, likelihood, keywords)
@@ -89,7 +88,10 @@ def run(
     settings = replace(settings, rank=rank, init=init if earlier is None else warm_start(inputs, earlier, rank))
     if isinstance(keywords["penalty"], str) and keywords["penalty"] == "cv" and rank:
         factor, table = Selector(problem, inputs.null, settings).penalty_factor(_N_FOLDS)
-        settings, extra = replace(settings, penalty_factor=factor), extra | {"penalty_selection": pd.DataFrame(table)}
+        settings, extra = (
+            replace(settings, penalty_factor=factor),
+            extra | {"penalty_selection": penalty_record(factor, table)},
+        )
     found = fit(problem, inputs.summary, inputs.null, settings)
     if not found.converged:
         warn_not_converged("gmf", settings.max_iter)
@@ -108,7 +110,7 @@ def run(
 
 
 def _recorded(name: str, value: Any) -> Any:
-    if name in {"batch_key", "covariates", "var_covariates"} and not isinstance(value, str):
+    if name in {"batch_key", "covariates", "var_covariates"}:
         return as_names(value) or None
     return value if np.ndim(value) == 0 else None
 
@@ -147,7 +149,7 @@ def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys
     if not varying.any():
         raise ValueError("The genes that the query shares with the fit were all empty or constant in the reference.")
     query, genes = query.narrowed(varying), genes[varying]
-    design, _ = design_of_query(query.adata, fit.info["design"], batch_key)
+    design, new_batches = design_of_query(query.adata, fit.info["design"], batch_key)
     for role in ("offset", "weights"):
         if fit.has(role) and role not in fit.params:
             raise ValueError(
@@ -166,4 +168,5 @@ def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys
     )
     scores = padded(scores, int(fit.params["n_comps"]))
     by_cell = {"scores": scores} if fit.has("scores") else {}
-    return Output("gmf", scores if coordinates is None else padded(coordinates, scores.shape[1]), None, {}, {}, by_cell)
+    embedding = scores if coordinates is None else padded(coordinates, scores.shape[1])
+    return Output("gmf", embedding, None, {}, new_batches, by_cell)

@@ -13,7 +13,7 @@ from scfactor._adata.frames import column
 from scfactor._adata.selection import Selection, layer_names
 from scfactor._engine import Runtime
 from scfactor._engine.summary import Summary, summarize
-from scfactor._messages import unknown
+from scfactor._messages import check_flag, unknown
 from scfactor._models.design import Design
 from scfactor._models.gmf.likelihood import Likelihood
 from scfactor._models.gmf.problem import Layout, Problem, State
@@ -150,7 +150,8 @@ def read_inputs(
 ) -> Inputs:
     adata = selection.adata
     # Batch effects span an intercept anyway.
-    gene_intercept, cell_intercept = bool(gene_intercept or as_names(batch_key)), bool(cell_intercept)
+    gene_intercept = check_flag("gene_intercept", gene_intercept) or bool(as_names(batch_key))
+    cell_intercept = check_flag("cell_intercept", cell_intercept)
     design, record = read_design(adata, batch_key, covariates, intercept=gene_intercept)
     exposure = Exposure.read(selection, offset=offset, weights=weights)
     summary = summarize(selection.open(runtime), design.batch, design.n_batches)

@@ -14,7 +14,7 @@ from scfactor._adata.selection import Selection
 from scfactor._adata.store import Output
 from scfactor._engine import Runtime
 from scfactor._engine.summary import summarize
-from scfactor._messages import check_integer, check_option, check_rank, unknown, warn, warn_not_converged
+from scfactor._messages import check_integer, check_option, resolve_rank, unknown, warn, warn_not_converged
 from scfactor._models.nmf.fit import NmfFit, Settings, fit_nmf
 from scfactor._models.nmf.objective import SPARSITY_SLACK
 from scfactor._models.nmf.problem import Problem, gene_scales
@@ -22,13 +22,13 @@ from scfactor._models.nmf.rank import CRITERIA, choose_rank
 from scfactor._models.nmf.regularizers import RelatedPairs
 from scfactor._models.rank import RankChoice
 
-_LARGEST_DEFAULT_RANK = 20
+_DEFAULT_RANK, _LARGEST_DEFAULT_RANK = 10, 20
 _RANK_DEFAULTS: dict[str, Any] = {"n_restarts": 6, "init": "random", "tol": 1e-4}
 
 
-def fit(selection: Selection, n_comps: int, options: Options, runtime: Runtime) -> tuple[Selection, Output]:
+def fit(selection: Selection, n_comps: int | None, options: Options, runtime: Runtime) -> tuple[Selection, Output]:
     """The genes that took part, and the result for them."""
-    check_rank(check_integer("n_comps", n_comps), selection.adata.n_obs, len(selection.genes))
+    n_comps = resolve_rank(n_comps, selection.adata.n_obs, len(selection.genes), default=_DEFAULT_RANK)
     selection, problem, settings, design = _prepare(selection, n_comps, options, runtime)
     result = fit_nmf(problem, n_comps, settings)
     _warn_about(result, settings)
@@ -42,7 +42,7 @@ def fit(selection: Selection, n_comps: int, options: Options, runtime: Runtime) 
     params = {name: getattr(settings, name) for name in ("sparsity", "init", "n_restarts", "max_iter", "tol")} | {
         "n_comps": n_comps,
         "regularizer": options.regularizer_name,
-        "penalty": result.penalty,
+        "penalty": options.penalty,
         "alpha": alpha,
         "scale": bool(options.scale),
         "batch_key": as_names(options.batch_key) or None,
@@ -121,6 +121,8 @@ def _info(result: NmfFit, settings: Settings, n_cells: int, mean_usage: float) -
         "objective": result.trace,
         "variance_ratio": result.variance_ratio,
         "effective_rank": int(np.sum(squares > 0)),
+        "n_cells": n_cells,
+        "penalty": result.penalty,
         "relative_error": result.relative_error,
         "kkt_residual": result.kkt_residual,
         "sparsity": float(np.mean(programs == 0)),

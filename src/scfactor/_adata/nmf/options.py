@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import laplacian
 
 from scfactor._adata.design import Keys
 from scfactor._adata.selection import Selection
-from scfactor._messages import check_integer, check_number, check_option, unknown
+from scfactor._messages import check_flag, check_integer, check_number, check_option, unknown
 from scfactor._models.nmf.fit import Settings
 from scfactor._models.nmf.regularizers import L1, Regularizer, RelatedPairs, Ridge, Tikhonov
 from scfactor._models.nmf.starts import INITS
@@ -51,8 +51,7 @@ class Options:
                 raise ValueError(f"`{keyword}` belongs to regularizer={owner!r}, but the regularizer is {name!r}.")
         if self.alpha is not None:
             check_number("alpha", self.alpha, positive=True)
-        if not isinstance(self.scale, bool | np.bool_):
-            raise ValueError(f"scale must be True or False; got {self.scale!r}.")
+        check_flag("scale", self.scale)
         penalty, sparsity = self._strength(name)
         return Settings(
             regularizer=self._regularizer(selection, n_comps),

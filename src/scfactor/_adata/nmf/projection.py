@@ -14,7 +14,7 @@ from scfactor._models.nmf.problem import Genes, Problem
 
 
 def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys, runtime: Runtime) -> Output:
-    design, batches = design_of_query(query.adata, fit.info["design"], batch_key)
+    design, new_batches = design_of_query(query.adata, fit.info["design"], batch_key)
     source = query.open(runtime)
     summary = summarize(source, design.batch, design.n_batches)
     require_finite(query, summary)
@@ -30,4 +30,4 @@ def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys
     unseen = np.arange(design.n_batches) >= n_known
     usages = project_cells(problem, Genes(programs, baselines), fit.info["thresholds"], unseen)
     usages[:, int(fit.info["effective_rank"]) :] = fit.info["mean_usage"] * problem.filled[:, None]
-    return Output("nmf", usages, None, {}, {"new_batches": batches[n_known:] if unseen.any() else None})
+    return Output("nmf", usages, None, {}, new_batches)

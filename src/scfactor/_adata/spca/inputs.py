@@ -16,12 +16,11 @@ from scfactor._adata.design import Keys, as_names, read_design
 from scfactor._adata.selection import Selection, select
 from scfactor._engine import Runtime
 from scfactor._engine.resources import require_memory
-from scfactor._messages import check_integer, check_rank
+from scfactor._messages import check_flag, check_integer, resolve_rank
 from scfactor._models.spca.covariance import Covariance, given_covariance
 from scfactor._models.spca.moments import Moments, Regression, gram_pays, read_moments
 from scfactor._models.spca.validation import assign_folds
 
-DEFAULT_COMPS = 30
 Input: TypeAlias = AnnData | pd.DataFrame | np.ndarray
 
 
@@ -57,11 +56,7 @@ class Request:
         return names | {"zero_center": self.zero_center, "scale": self.scale, "n_samples": self.n_samples}
 
     def rank(self, n_comps: int | None) -> int:
-        n_genes = len(self.selection.genes)
-        if n_comps is None:
-            return max(min(DEFAULT_COMPS, self.n_cells - 1, n_genes - 1), 1)
-        check_rank(check_integer("n_comps", n_comps), self.n_cells, n_genes)
-        return int(n_comps)
+        return resolve_rank(n_comps, self.n_cells, len(self.selection.genes))
 
 
 @dataclass(frozen=True)
@@ -92,12 +87,6 @@ class Data:
         for fold in range(n_folds):
             test = covariance_of(folds == fold)
             yield (covariance_of(folds != fold) if moments.gram is None else self.covariance.without(test)), test
-
-
-def check_flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False; got {value!r}.")
-    return bool(value)
 
 
 def select_input(data: Input, n_samples: int | None, **keywords: Any) -> Selection:

@@ -14,7 +14,7 @@ from scfactor._models.spca.scoring import score_cells, weights_for_some_genes
 
 
 def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys, runtime: Runtime) -> Output:
-    design, batches = design_of_query(query.adata, fit.info["design"], batch_key)
+    design, new_batches = design_of_query(query.adata, fit.info["design"], batch_key)
     weights, n_cells = fit.by_gene("weights")[genes], int(fit.info["n_cells"])
     require_memory(4.0 * query.adata.n_obs * weights.shape[1], "The projection", "Project the cells in parts.")
     if len(genes) < int(fit.info["n_genes"]):
@@ -30,4 +30,4 @@ def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys
     require_finite(query, summary)
     warn_if_counts(query, summary, fit.method)
     warn_degenerate(0, int(summary.empty_cells.sum()))
-    return Output(fit.method, scores, None, {"zero_center": centred}, {"batches": batches})
+    return Output(fit.method, scores, None, {"zero_center": centred}, new_batches)

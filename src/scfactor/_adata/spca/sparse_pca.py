@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from scfactor._adata.spca.inputs import Data, check_flag
+from scfactor._adata.spca.inputs import Data
 from scfactor._adata.spca.results import make_output, strongest_first
-from scfactor._adata.store import Output
-from scfactor._messages import check_integer, check_number, check_option
+from scfactor._adata.store import Output, penalty_record
+from scfactor._messages import check_flag, check_integer, check_number, check_option
 from scfactor._models.spca.penalties import PENALTIES, ElasticNet
 from scfactor._models.spca.sparse_pca import SOLVERS, Problem, fit_sparse_pca
 from scfactor._models.spca.validation import choose_factor
@@ -62,7 +62,8 @@ def run_sparse_pca(data: Data, problem: Problem, params: dict[str, Any]) -> Outp
     if params["sparsity"] is not None:
         problem = replace(problem, counts=max(round((1 - params["sparsity"]) * len(data.varying) * problem.n_comps), 1))
     if isinstance(params["penalty"], str):
-        factor, info["cv"] = choose_factor(data.folds, params["n_folds"], problem, params["max_iter"], seed)
+        factor, table = choose_factor(data.folds, params["n_folds"], problem, params["max_iter"], seed)
+        info["penalty_selection"] = penalty_record(factor, table)
         problem = replace(problem, factor=factor)
     fit = fit_sparse_pca(data.covariance, problem, params["max_iter"], params["tol"], seed)
     order = strongest_first(fit)

@@ -43,7 +43,7 @@ def choose_factor(folds: Folds, n_folds: int, problem: Problem, max_iter: int, s
         explained.append([part.sum() / test.variances.sum() for part in parts])
     mean, error = _against_best(np.array(explained))
     factor = float(FACTORS[np.flatnonzero(mean + error >= mean.max())[-1]])
-    return factor, {"factor": FACTORS.copy(), "explained": mean, "explained_se": error, "chosen": factor}
+    return factor, {"factor": FACTORS.copy(), "explained": mean, "explained_se": error}
 
 
 def held_out_loss(folds: Folds, n_folds: int, ranks: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
