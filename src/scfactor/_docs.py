@@ -23,6 +23,8 @@ _SHARED = {
     "n_jobs": "Threads. By default, all usable cores.",
     "progress": "Whether to show a progress bar. By default one appears after three seconds.",
     "copy": "Return a changed copy instead of writing to the object.",
+    "ax": "Draw here instead of in a new figure: an `Axes`, or one for each panel.",
+    "show": "Show the figure and return nothing. By default `scanpy.settings.autoshow`, unless `ax` is given.",
     "use": 'Scanpy 1.13\'s spelling of `layer`, such as `"layers.counts"`.',
     "mask": "Scanpy 1.13's spelling of `mask_var`.",
     "rng": "Scanpy 1.13's spelling of `random_state`.",

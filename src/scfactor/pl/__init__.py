@@ -1,1 +1,25 @@
-"""Plots of stored fits."""
+"""Plots of stored fits. Matplotlib is imported when the first one is drawn."""
+
+from scfactor.pl._convergence import convergence
+from scfactor.pl._covariates import covariates
+from scfactor.pl._loadings import loadings
+from scfactor.pl._mean_variance import mean_variance
+from scfactor.pl._rank_selection import rank_selection
+from scfactor.pl._residuals import residuals
+from scfactor.pl._scores import scores
+from scfactor.pl._scores_by_group import scores_by_group
+from scfactor.pl._top_genes import top_genes
+from scfactor.pl._variance_explained import variance_explained
+
+__all__ = [
+    "convergence",
+    "covariates",
+    "loadings",
+    "mean_variance",
+    "rank_selection",
+    "residuals",
+    "scores",
+    "scores_by_group",
+    "top_genes",
+    "variance_explained",
+]

@@ -1,0 +1,75 @@
+"""The components of a stored fit, as plots choose and describe them."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from scfactor._adata.stored import StoredFit, load_fit
+from scfactor._messages import unknown
+
+Components = int | str | Iterable[int | str] | None
+
+
+def choose(fit: StoredFit, components: Components, most: int | None = None) -> list[int]:
+    """Positions, from names or numbers. By default the first `most`, without those that died."""
+    names = fit.component_names
+    if not names:
+        raise ValueError(f"The fit {fit.key!r} has no components. Fit it with n_comps of at least 1.")
+    if components is None:
+        # Given programs are in no order of strength, and one that no cell uses is a finding.
+        alive = len(names) if fit.method == "programs" else int(fit.info.get("effective_rank", len(names)))
+        return list(range(min(max(alive, 1), len(names))))[:most]
+    wanted = list(components) if isinstance(components, Iterable) and not isinstance(components, str) else [components]
+    if not wanted:
+        raise ValueError("components is empty. Give names, or numbers from 1.")
+    return [_position(item, names) for item in wanted]
+
+
+def _position(item: Any, names: list[str]) -> int:
+    if isinstance(item, str):
+        if item not in names:
+            raise KeyError(unknown("component", item, names))
+        return names.index(item)
+    if isinstance(item, bool) or not isinstance(item, Integral) or not 1 <= int(item) <= len(names):
+        raise ValueError(f"components are names, or numbers from 1 to {len(names)}; got {item!r}.")
+    return int(item) - 1
+
+
+def has_usages(fit: StoredFit) -> bool:
+    """Whether the cells' values are non-negative usages rather than scores."""
+    return fit.method in {"nmf", "programs"}
+
+
+def score_word(fit: StoredFit) -> str:
+    return "usage" if has_usages(fit) else "score"
+
+
+def loading_word(fit: StoredFit) -> str:
+    return "Weighted loading" if fit.has("fisher_weight") else "Loading"
+
+
+def load_with_cells(adata: AnnData, key: str | None) -> StoredFit:
+    fit = load_fit(adata, key)
+    if not adata.n_obs:
+        raise ValueError(
+            f"The object with {fit.key!r} has no cells, as after a fit to a covariance matrix. "
+            "Score some with `tl.project`, and plot those."
+        )
+    return fit
+
+
+def recorded(fit: StoredFit, name: str) -> np.ndarray:
+    """An entry of `uns[key]` that only the fitted object has."""
+    if "reference_key" in fit.info:
+        raise ValueError(f"{fit.key!r} is a projection, which holds only scores. Plot the reference instead.")
+    return np.atleast_1d(np.asarray(fit.info[name], float))
+
+
+def some_cells(n_cells: int, most: int) -> np.ndarray:
+    """All cells or a random sample, which is the same at every call."""
+    if n_cells <= most:
+        return np.arange(n_cells)
+    return np.sort(np.random.default_rng(0).choice(n_cells, most, replace=False))

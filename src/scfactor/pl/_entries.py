@@ -1,0 +1,88 @@
+"""A sample of the data beside what a GMF fit expects of it, for the checks of the model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from anndata import AnnData
+
+from scfactor import get
+from scfactor._adata.gmf.values import Window
+from scfactor.pl._components import some_cells
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_ENTRIES, _LEAST_CELLS = 2**21, 200
+_N_BINS, _LEAST_IN_BIN = 30, 30
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Flat arrays over the observed entries of some cells, in the genes that vary."""
+
+    window: Window
+    kept: np.ndarray
+    """Cells × genes."""
+    observed: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+    @classmethod
+    def of(cls, adata: AnnData, key: str | None, layer: str | None) -> Entries:
+        whole = Window.of(adata, key, None, None, n_copies=0)
+        genes = whole.genes[whole.dispersion > 0]
+        cells = some_cells(adata.n_obs, max(_MOST_ENTRIES // max(len(genes), 1), _LEAST_CELLS))
+        window = Window(whole.stored, cells, genes)
+        observed, weights = window.observed(layer), window.exposure("weights", 1.0)
+        mean = get.fitted(adata, window.fit.key, cells=cells, genes=genes).to_numpy()
+        variance = window.stored.likelihood.family.variance(mean, window.dispersion) / np.maximum(weights, 1e-30)
+        kept = np.isfinite(observed) & (weights > 0) & (variance > 0)
+        if window.stored.likelihood.family.support in {"counts", "proportions"}:
+            # The means of a cell without counts vanish, and would stretch every axis.
+            kept &= (mean.max(axis=1, keepdims=True, initial=0) > 1e-10) & (mean > 0)
+        if not kept.any():
+            raise ValueError(f"No observed entry of the fit {window.fit.key!r} is left in this object.")
+        return cls(window, kept, observed[kept], mean[kept], variance[kept])
+
+    @property
+    def family(self) -> str:
+        return self.window.stored.likelihood.family.name
+
+    @property
+    def are_counts(self) -> bool:
+        return self.window.stored.likelihood.family.support == "counts"
+
+    def drawn(self) -> np.ndarray:
+        """The same entries, drawn anew from the fit."""
+        window = self.window
+        table = get.sample_counts(window.fit.adata, window.fit.key, cells=window.cells, genes=window.genes)
+        return table.to_numpy()[self.kept]
+
+    def by_gene(self, values: np.ndarray) -> np.ndarray:
+        return _averages(np.nonzero(self.kept)[1], values, 1)
+
+    def by_fitted_mean(self, values: np.ndarray) -> np.ndarray:
+        """Averages in bins of the fitted mean, leaving out those with few entries."""
+        return _averages(self._bins, values, min(_LEAST_IN_BIN, int(np.bincount(self._bins).max())))
+
+    def scale_means(self, ax: Axes) -> None:
+        if self._spans_decades:
+            ax.set_xscale("log")
+
+    @cached_property
+    def _spans_decades(self) -> bool:
+        return bool(self.mean.max() > 30 * self.mean.min() > 0)
+
+    @cached_property
+    def _bins(self) -> np.ndarray:
+        places = np.log(self.mean) if self._spans_decades else self.mean
+        return np.digitize(places, np.linspace(*np.quantile(places, [0.001, 0.9999]), _N_BINS))
+
+
+def _averages(codes: np.ndarray, values: np.ndarray, least: int) -> np.ndarray:
+    counts = np.bincount(codes)
+    return np.bincount(codes, values)[counts >= least] / counts[counts >= least]

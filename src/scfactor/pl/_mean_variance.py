@@ -1,0 +1,65 @@
+from __future__ import annotations
+
+import numpy as np
+from anndata import AnnData
+
+from scfactor._docs import shared_docs
+from scfactor.pl import _canvas as canvas
+from scfactor.pl._entries import Entries
+
+
+@shared_docs
+def mean_variance(
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    layer: str | None = None,
+    ax: canvas.Target = None,
+    show: bool | None = None,
+) -> canvas.Drawn:
+    """The variance of the data around a GMF fit, beside the variance that its family assumes.
+
+    The first panel has a point per gene, and the second pools entries of like fitted mean. Data well above
+    the model calls for a family with more variance, such as `"nb"` for `"poisson"`, or for a higher rank.
+    It reads a random sample of cells, of about two million entries.
+
+    Parameters
+    ----------
+    {fitted}
+    {key}
+    layer
+        Where the data is now, if it has moved since the fit.
+    {ax}
+    {show}
+
+    Returns
+    -------
+    The axes, unless they are shown.
+
+    Examples
+    --------
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.pbmc68k()
+    >>> sf.tl.gmf(adata, 10)
+    >>> genes, entries = sf.pl.mean_variance(adata, show=False)
+    """
+    entries = Entries.of(adata, key, layer)
+    squares = (entries.observed - entries.mean).astype(float) ** 2
+    views = [
+        ("Genes", entries.by_gene, {"ls": "", "ms": 2.5, "alpha": 0.6, "mew": 0, "rasterized": True}, {}),
+        ("Entries, in bins", entries.by_fitted_mean, {"ls": "", "ms": 4}, {"ls": "-", "marker": ""}),
+    ][: canvas.n_panels(ax, 2)]
+    axes = canvas.panels(ax, len(views), 4.2, 3.5)
+    for panel, (title, average, style, model_style) in zip(axes, views, strict=True):
+        means, observed, assumed = average(entries.mean), average(squares), average(entries.variance)
+        style = style | {"marker": "o"}
+        panel.plot(means, observed, color=canvas.BLUE, label="data", **style)
+        panel.plot(means, assumed, color=canvas.ORANGE, label=f"model ({entries.family})", **style | model_style)
+        if entries.are_counts and entries.family != "poisson":
+            panel.plot(np.sort(means), np.sort(means), ":", color="black", lw=1, label="Poisson")
+        entries.scale_means(panel)
+        if assumed.max() > 30 * assumed.min():
+            panel.set_yscale("log", nonpositive="mask")
+        canvas.label(panel, title, "Fitted mean", "Variance around the fit")
+        canvas.legend(panel, "upper left")
+    return canvas.finish(axes, ax, show)

@@ -1,0 +1,110 @@
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from anndata import AnnData
+
+from scfactor._adata.frames import column
+from scfactor._adata.stored import StoredFit
+from scfactor._docs import shared_docs
+from scfactor._messages import check_option
+from scfactor.pl import _canvas as canvas
+from scfactor.pl._components import Components, choose, has_usages, load_with_cells, score_word
+from scfactor.pl._groups import Groups
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_GROUPS = 2000
+
+
+@shared_docs
+def scores_by_group(
+    adata: AnnData,
+    groupby: str,
+    key: str | None = None,
+    *,
+    components: Components = None,
+    kind: str = "heatmap",
+    standardize: bool = True,
+    ax: canvas.Target = None,
+    show: bool | None = None,
+) -> canvas.Drawn:
+    """The scores or usages of :func:`scfactor.get.scores` in each group of cells.
+
+    Parameters
+    ----------
+    {fitted}
+    groupby
+        A column of `obs`, such as clusters. Cells without a label are in no group.
+    {key}
+    components
+        Names, or numbers from 1. By default all for a heatmap, and the first 4 for boxes.
+    kind
+        `"heatmap"` for the means, or `"box"` for a panel per component with the median, the quartiles and
+        the central 90% of each group.
+    standardize
+        Put the components of a heatmap on one scale: scores as standard deviations from the mean of all
+        cells, and usages as a share of the highest group's.
+    {ax}
+    {show}
+
+    Returns
+    -------
+    The axes, unless they are shown.
+
+    Examples
+    --------
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.pbmc68k()
+    >>> sf.tl.gmf(adata, 10)
+    >>> ax = sf.pl.scores_by_group(adata, "bulk_labels", show=False)
+    """
+    fit, boxes = load_with_cells(adata, key), check_option("kind", kind, ("heatmap", "box")) == "box"
+    chosen = choose(fit, components, canvas.n_panels(ax, 4) if boxes else None)
+    labels = column(adata, "obs", groupby)
+    if not 0 < (count := labels.nunique()) <= _MOST_GROUPS:
+        raise ValueError(
+            f"obs[{groupby!r}] has {count:,} different values, but there is room for 1 to {_MOST_GROUPS:,} groups. "
+            "For a numeric column, use `pl.covariates`, or bin it with `pandas.qcut`."
+        )
+    groups, title = Groups.of(labels), canvas.shorten(groupby, 20)
+    axes = _boxes(ax, fit, chosen, groups, title) if boxes else [_means(ax, fit, chosen, groups, title, standardize)]
+    return canvas.finish(axes, ax, show)
+
+
+def _means(ax: canvas.Target, fit: StoredFit, chosen: list[int], groups: Groups, title: str, standardize: bool) -> Axes:
+    values, means = fit.linear_scores, np.empty((len(groups.names), len(chosen)))
+    for place, index in enumerate(chosen):
+        own = values[:, index].astype(float)
+        means[:, place] = groups.means(own)
+        if standardize and has_usages(fit):
+            means[:, place] /= means[:, place].max() or 1
+        elif standardize:
+            means[:, place] = (means[:, place] - own.mean()) / (own.std() or 1)
+    unit = (" / highest" if has_usages(fit) else " (sd)") * standardize
+    scale = canvas.colours(not has_usages(fit), np.abs(means).max())
+    names = [fit.component_names[index] for index in chosen]
+    return canvas.heatmap(ax, means, groups.names, names, scale, f"Mean {score_word(fit)}{unit}", y=title)
+
+
+def _boxes(ax: canvas.Target, fit: StoredFit, chosen: list[int], groups: Groups, title: str) -> list[Axes]:
+    values, rows = fit.linear_scores, np.arange(len(groups.names))
+    width = 2.3 + canvas.text_inches(groups.names) / min(len(chosen), 3)
+    axes = canvas.panels(ax, len(chosen), width + 0.5 / len(chosen), max(canvas.axis_inches(len(rows)), 1) + 0.9)
+    for panel, index in zip(axes, chosen, strict=True):
+        low, first, median, third, high = groups.quantiles(values[:, index], [0.05, 0.25, 0.5, 0.75, 0.95]).T
+        panel.hlines(rows, low, high, color=canvas.GREY, lw=1, zorder=1)
+        panel.use_sticky_edges = False
+        panel.barh(rows, third - first, 0.65, first, color="#8fc1e3", zorder=2)
+        panel.vlines(median, rows - 0.325, rows + 0.325, color="black", lw=1.2, zorder=3)
+        panel.set_ylim(len(rows) - 0.4, -0.6)
+        panel.locator_params(axis="x", nbins=4)
+        grid = panel.get_subplotspec()
+        named = ax is not None or grid is None or grid.is_first_col()
+        name = canvas.shorten(fit.component_names[index], 24)
+        canvas.label(panel, name, score_word(fit).capitalize(), title if named else "")
+        canvas.name_ticks(panel, "y", groups.names)
+        panel.tick_params(labelleft=named)
+    return axes

@@ -1,0 +1,78 @@
+from __future__ import annotations
+
+import numpy as np
+from anndata import AnnData
+
+from scfactor import get
+from scfactor._adata.stored import load_fit
+from scfactor._docs import shared_docs
+from scfactor.pl import _canvas as canvas
+from scfactor.pl._components import Components, choose, loading_word
+
+
+@shared_docs
+def top_genes(
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    components: Components = None,
+    n_genes: int = 10,
+    direction: str = "both",
+    gene_symbols: str | None = None,
+    ax: canvas.Target = None,
+    show: bool | None = None,
+) -> canvas.Drawn:
+    """The genes of :func:`scfactor.get.top_genes`, in a panel for each component.
+
+    Loadings of `gmf` are weighted as described there. Those of `ebcd` have intervals of two posterior
+    standard deviations to either side.
+
+    Parameters
+    ----------
+    {fitted}
+    {key}
+    components
+        Names, or numbers from 1. By default the first 12.
+    n_genes
+        The most per component.
+    direction
+        `"both"` ranks by size; `"positive"` and `"negative"` take one sign.
+    {gene_symbols}
+    {ax}
+    {show}
+
+    Returns
+    -------
+    The axes, unless they are shown.
+
+    Examples
+    --------
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.pbmc68k()
+    >>> sf.tl.gmf(adata, 10)
+    >>> [ax.get_title() for ax in sf.pl.top_genes(adata, components=[1, 3], show=False)]
+    ['gmf_1', 'gmf_3']
+    """
+    fit = load_fit(adata, key)
+    names = [fit.component_names[index] for index in choose(fit, components, canvas.n_panels(ax, 12))]
+    table = get.top_genes(adata, fit.key, n_genes=n_genes, direction=direction, gene_symbols=gene_symbols)
+    table = table[table["component"].isin(names)]
+    n_rows = int(np.max(table["rank"].to_numpy(), initial=1))
+    width = max(2.1 + canvas.text_inches(list(table["gene"])), 1.25 * canvas.text_inches(names) + 0.6)
+    axes = canvas.panels(ax, len(names), width, canvas.axis_inches(n_rows, 0.18) + 0.9)
+    for panel, name in zip(axes, names, strict=True):
+        own = table[table["component"] == name]
+        canvas.label(panel, canvas.shorten(name), loading_word(fit) + " ± 2 sd" * ("sd" in own))
+        if own.empty:
+            canvas.note(panel, "no genes")
+            continue
+        values = own["importance"].to_numpy()
+        errors = 2 * own["sd"].to_numpy() if "sd" in own else None
+        fills = np.where(values > 0, canvas.ORANGE, canvas.BLUE).tolist()
+        panel.barh(np.arange(len(own)), values, xerr=errors, color=fills, error_kw={"lw": 0.8, "capsize": 1.5})
+        panel.axvline(0, color="black", lw=0.6)
+        panel.set_ylim(n_rows - 0.4, -0.6)
+        panel.locator_params(axis="x", nbins=3)
+        panel.ticklabel_format(axis="x", scilimits=(-3, 4))
+        canvas.name_ticks(panel, "y", list(own["gene"]))
+    return canvas.finish(axes, ax, show)

@@ -1,0 +1,67 @@
+from __future__ import annotations
+
+import numpy as np
+from anndata import AnnData
+
+from scfactor._adata.stored import load_fit
+from scfactor._docs import shared_docs
+from scfactor.pl import _canvas as canvas
+from scfactor.pl._components import choose, recorded
+
+
+@shared_docs
+def variance_explained(
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    cumulative: bool = False,
+    log: bool = False,
+    ax: canvas.Target = None,
+    show: bool | None = None,
+) -> canvas.Drawn:
+    """Each component's share of the variance or, for `gmf`, of the deviance.
+
+    Parameters
+    ----------
+    {fitted}
+    {key}
+    cumulative
+        Add up the shares, from the first component on.
+    log
+        Use a logarithmic axis.
+    {ax}
+    {show}
+
+    Returns
+    -------
+    The axes, unless they are shown.
+
+    Examples
+    --------
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.pbmc68k()
+    >>> sf.tl.gmf(adata, 10)
+    >>> sf.pl.variance_explained(adata, show=False).get_ylabel()
+    'Deviance explained (%)'
+    """
+    fit = load_fit(adata, key)
+    choose(fit, None)
+    measure = "deviance" if fit.method == "gmf" else "variance"
+    shares, named = 100 * recorded(fit, f"{measure}_ratio"), "component_names" in fit.info
+    names = fit.component_names if named else []
+    width, height = max(4.4, canvas.axis_inches(len(names)) + 1), 3.3 + canvas.text_inches(names)
+    (panel,) = canvas.panels(ax, 1, width, height)
+    heights = np.cumsum(shares) if cumulative else shares
+    panel.bar(np.arange(len(shares)) + (not named), heights, color=canvas.BLUE, log=log and shares.any())
+    if not shares.any():
+        panel.set_ylim(0, 1)
+    text = f"{'Cumulative ' * cumulative}{measure} explained (%)".capitalize()
+    canvas.label(
+        panel, f"{canvas.shorten(fit.key)}: {shares.sum():.1f}% in all", "Program" if named else "Component", text
+    )
+    if named:
+        canvas.name_ticks(panel, "x", names)
+    else:
+        panel.set_xlim(0.3, len(shares) + 0.7)
+        canvas.whole_ticks(panel)
+    return canvas.finish([panel], ax, show)
