@@ -1,6 +1,7 @@
 """What the benchmark scripts share: data, the PCA peer, timing and the report."""
 
 import os
+import sys
 import time
 import tracemalloc
 import warnings
@@ -8,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 import anndata as ad
+import numpy as np
+import pandas as pd
 import scanpy as sc
 
 DATA = Path(os.environ.get("SCFACTOR_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -63,3 +66,19 @@ def report(
     missed = (at_most is not None and not value <= at_most) or (at_least is not None and not value >= at_least)
     shown = f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
     print(f"{what:<62} {shown:>10} {target:>11} {'MISSED' if missed else '':<6} {note}", flush=True)
+
+
+def with_harmony(points: np.ndarray, obs: pd.DataFrame) -> np.ndarray:
+    import harmonypy
+
+    corrected = np.asarray(harmonypy.run_harmony(points.astype(float), obs, "batch", verbose=False).Z_corr)
+    return corrected if len(corrected) == len(points) else corrected.T
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Run the parts named on the command line, or all."""
+    by_name = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        raise SystemExit(f"Unknown parts {sorted(unknown)}. Choose from: {', '.join(by_name)}.")
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()

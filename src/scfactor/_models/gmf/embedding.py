@@ -22,12 +22,11 @@ from scfactor._models.gmf.svd import leading_svd
 
 _ROWS_AT_ONCE = 4096
 # The constants were chosen on real and simulated counts together, and the results vary little around them.
-_LEAST_DEPTH, _DEPTH_POWER = 0.1, 0.85
+_LEAST_DEPTH, _UNDONE, _NOISE_RATIO = 0.1, 0.7, 3.0
 _SIGNAL_SHARE = 0.5
-_RADIUS = 1.0
-_BATCH_CLUSTERS, _BATCH_SOFTNESS, _BATCH_ROUNDS, _LOCAL_SHARE = 32, 0.25, 6, 0.75
-_NEIGHBOURHOODS, _NEIGHBOURHOOD_SOFTNESS, _PULL = 96, 0.15, 0.5
-_UNDO = 0.0
+_RADIUS = 0.9
+_BATCH_CLUSTERS, _BATCH_SOFTNESS, _BATCH_ROUNDS, _LOCAL_SHARE = 32, 0.25, 6, 0.7
+_NEIGHBOURHOODS, _NEIGHBOURHOOD_SOFTNESS, _PULL = 128, 0.15, 0.5
 
 
 @dataclass(frozen=True)
@@ -39,14 +38,27 @@ class Shrinkage:
     from_axes: np.ndarray
     ratios: np.ndarray
     """The penalty over a typical cell's information, along each axis."""
+    targets: np.ndarray
+    """The ratios that every cell is given instead."""
     typical_information: float
 
+    @classmethod
+    def of(
+        cls, centres: np.ndarray, forward: np.ndarray, axes: np.ndarray, ratios: np.ndarray, typical: float
+    ) -> Shrinkage:
+        """`axes` are in the solver's scores, which `forward` turns into the stored ones."""
+        # A penalty that predicts well also squeezes the axes of small cell types. Most of that is undone,
+        # except where the penalty far outweighs the counts, which marks noise.
+        targets = ratios * (1 - _UNDONE / (1 + (ratios / _NOISE_RATIO) ** 2))
+        parts = (centres, np.linalg.solve(forward, axes), axes.T @ forward, ratios, targets)
+        centres, to_axes, from_axes, ratios, targets = (part.astype(np.float32) for part in parts)
+        return cls(centres, to_axes, from_axes, ratios, targets, max(typical, 1e-30))
+
     def equalized(self, scores: np.ndarray, batch: np.ndarray, information: np.ndarray) -> np.ndarray:
-        """Scores as if each cell had been shrunk like a typical one, however deep it is."""
-        depth = np.maximum(information / f32(self.typical_information), f32(_LEAST_DEPTH)) ** f32(_DEPTH_POWER)
+        """Scores as if each cell had been shrunk alike, however deep it is."""
+        depth = np.maximum(information / f32(self.typical_information), f32(_LEAST_DEPTH))
         along = (scores - self.centres[batch]) @ self.to_axes
-        kept = self.ratios * f32(1 - _UNDO)
-        return scores + (along * (self.ratios / depth[:, None] - kept) / (1 + kept)) @ self.from_axes
+        return scores + (along * (self.ratios / depth[:, None] - self.targets) / (1 + self.targets)) @ self.from_axes
 
 
 @dataclass(frozen=True)
@@ -81,6 +93,8 @@ class Embedding:
     profiles: Profiles
     batches: Mixture
     neighbourhoods: Mixture
+    pull: float
+    """The share of the way to its neighbourhood's centre that a cell is moved."""
     reach: float
     """The squared distance beyond which a cell belongs to no neighbourhood, and is pulled less."""
     origin: np.ndarray
@@ -98,7 +112,7 @@ class Embedding:
         pulls = self.pulls(points)
         return (
             points
-            + pulls * (f32(_PULL) / np.maximum(np.einsum("ij,ij->i", pulls, pulls) / f32(self.reach), 1))[:, None]
+            + pulls * (f32(self.pull) / np.maximum(np.einsum("ij,ij->i", pulls, pulls) / f32(self.reach), 1))[:, None]
         )
 
 
@@ -126,7 +140,7 @@ def fit_embedding(
     neighbourhoods = Mixture.around(
         sample, min(_NEIGHBOURHOODS, max(len(sample) // 10, 1)), _NEIGHBOURHOOD_SOFTNESS, rng
     )
-    embedding = Embedding(shrinkage, profiles, batches, neighbourhoods, 1.0, np.zeros(0), np.zeros(0))
+    embedding = Embedding(shrinkage, profiles, batches, neighbourhoods, _PULL, 1.0, np.zeros(0), np.zeros(0))
     embedding = replace(
         embedding, reach=max(3 * float(np.median(np.square(embedding.pulls(sample)).sum(axis=1))), 1e-20)
     )

@@ -61,15 +61,10 @@ def present(
     embedding = coordinates = None
     if parametrization == "denoised" and layout.rank:
         forward = gauge.forward[layout.latent, layout.latent]
-        parts = (
-            batch_centres(gauge, layout.latent),
-            np.linalg.solve(forward, axes),
-            axes.T @ forward,
-            state.penalty / information,
-        )
         typical = float(np.median(fit.last.cell_information[problem.mass > 0]))
-        centres, to_axes, from_axes, ratios = (part.astype(np.float32) for part in parts)
-        shrinkage = Shrinkage(centres, to_axes, from_axes, ratios, max(typical, 1e-30))
+        shrinkage = Shrinkage.of(
+            batch_centres(gauge, layout.latent), forward, axes, state.penalty / information, typical
+        )
         embedding, coordinates = fit_embedding(problem, state, fit.last.cell_information, shrinkage, depth, rng)
     return Result(state, Frame(gauge, metric, populations, embedding), coordinates, component_shares(state))
 

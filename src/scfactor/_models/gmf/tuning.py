@@ -11,7 +11,7 @@ from scfactor._models.gmf.problem import Problem, State
 
 # Both were chosen on real and simulated counts together; docs/defaults.md gives the reasons.
 _WEIGHT_POWER = 0.75
-_SHARES_OF_NOISE = (0.45, 0.8)
+_SHARES_OF_NOISE = (0.45, 0.75)
 _SETTLED = 0.05
 _MAX_ROUNDS = 6
 
