@@ -32,9 +32,10 @@ def open_source(
     if columns is not None and len(columns) == n_cols:
         columns = None
     if is_dask(matrix):
-        from scfactor._engine.dask_source import DaskSource
+        from scfactor._engine.dask_source import DaskSource, is_plain_file
 
-        return DaskSource(matrix, columns, runtime, layers or {})
+        if not is_plain_file(matrix):
+            return DaskSource(matrix, columns, runtime, layers or {})
     readers = {name: make_reader(layer, columns) for name, layer in (layers or {}).items()}
     width = n_cols if columns is None else len(columns)
     return LocalSource(make_reader(matrix, columns), n_rows, width, runtime, readers)

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 _QUIET_SECONDS = 3.0
+_LONGER = " (continued)"
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
 
 
@@ -26,7 +27,12 @@ class Progress:
             self._bar.initial = 0
             self._bar.reset(self._total)
 
-    def visit(self, n_cells: int) -> None:
+    def expect(self, n_cells: int) -> None:
+        """A pass begins. If the stage needs more of them than was planned, the bar starts again."""
+        if self._in_cells and self._total and self._total - self._done < 0.5 * n_cells:
+            self.plan(self._label.removesuffix(_LONGER) + _LONGER, cells=max(n_cells, self._total / 2))
+
+    def visit(self, n_cells: float) -> None:
         self._advance(n_cells if self._in_cells else 0)
 
     def step(self, n_steps: float = 1) -> None:
@@ -37,7 +43,7 @@ class Progress:
             self._bar.close()
 
     def _advance(self, amount: float) -> None:
-        amount = min(amount, self._total - self._done)
+        amount = max(min(amount, self._total - self._done), 0)
         self._done += amount
         if self._bar is not None:
             self._bar.update(amount)
@@ -46,7 +52,9 @@ class Progress:
                 warnings.simplefilter("ignore")  # without ipywidgets tqdm warns, then draws a text bar
                 from tqdm.auto import tqdm
             title = f"{self._title}, {self._label}"
-            self._bar = tqdm(desc=title, total=self._total, initial=self._done, bar_format=_FORMAT, leave=False)
+            # Workers report in bursts, so the time left comes from the stage's mean speed.
+            style = {"bar_format": _FORMAT, "leave": False, "smoothing": 0, "mininterval": 0.2, "miniters": 0}
+            self._bar = tqdm(desc=title, total=self._total, initial=self._done, **style)
 
     def _is_long(self) -> bool:
         return time.monotonic() - self._opened > _QUIET_SECONDS

@@ -1,22 +1,29 @@
-"""Readers: functions that give a range of rows of a matrix, in memory or on disk, as a block."""
+"""Readers: they give rows of a matrix, in memory or on disk, as a block."""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
+import h5py
 import numpy as np
 from scipy import sparse
 
 from scfactor._engine.block import Block, as_block, block_from_csr, stack
+from scfactor._engine.lazy_files import file_of
+from scfactor._engine.stored_arrays import check_chunks, reporting_damage, stored_array
 
-Reader = Callable[[int, int], Block]
-
-# Rows are read in pieces of at most this many entries before the unwanted genes are dropped.
+# Rows are read in pieces of about this many entries before the unwanted genes are dropped.
 _ENTRIES_PER_READ = 2**22
+
+CSC_ON_DISK = (
+    "The matrix is stored by gene (CSC), so its cells cannot be streamed. Convert it once: "
+    "`adata = adata.to_memory(); adata.X = adata.X.tocsr(); adata.write_h5ad(new_path)`. "
+    "If it does not fit in memory, convert slices of cells and join them with "
+    "`anndata.experimental.concat_on_disk`."
+)
 
 
 @dataclass(frozen=True)
@@ -31,76 +38,141 @@ class RowSubset:
         return len(self.rows), self.matrix.shape[1]
 
 
+class Reader(ABC):
+    def __call__(self, first: int, last: int) -> Block:
+        return self.take(np.arange(first, last))
+
+    @abstractmethod
+    def take(self, rows: np.ndarray) -> Block:
+        """The given rows: at least one, ascending and distinct."""
+
+
 def is_dask(matrix: Any) -> bool:
     module = sys.modules.get("dask.array")
     return module is not None and isinstance(matrix, module.Array)
 
 
-def make_reader(matrix: Any, columns: np.ndarray | None) -> Reader:
-    """A reader of the chosen columns (ascending) of `matrix`."""
+def make_reader(matrix: Any, columns: np.ndarray | None, *, briefly: bool = False) -> Reader:
+    """A reader of the chosen columns (ascending) of `matrix`. One that is used `briefly` prepares nothing."""
     if isinstance(matrix, RowSubset):
-        return partial(_read_subset, make_reader(matrix.matrix, columns), matrix.rows)
+        return _SubsetReader(make_reader(matrix.matrix, columns), matrix.rows)
     if sparse.issparse(matrix):
         if matrix.format != "csr":
             # Rows cannot be cut from other formats cheaply, so the chosen genes are converted once.
-            return as_block(matrix if columns is None else matrix.tocsc()[:, columns]).rows
-        parts = (matrix.indptr, matrix.indices, matrix.data)
-        return partial(_read_csr, *parts, matrix.shape[1], columns)
+            return BlockReader(as_block(matrix if columns is None else matrix.tocsc()[:, columns]))
+        return _CsrReader(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1], columns)
     if is_dask(matrix):
-        return lambda first, last: as_block(matrix[first:last].compute(), columns)
-    if hasattr(matrix, "group"):
-        if matrix.format != "csr":
-            raise ValueError(CSC_ON_DISK)
-        indptr, indices, data = (matrix.group[name] for name in ("indptr", "indices", "data"))
-        return partial(_read_csr, _slice(indptr, slice(None)), indices, data, matrix.shape[1], columns)
-    return partial(_read_dense, matrix, columns)
+        file = file_of(matrix)
+        return _DaskReader(matrix, columns) if file is None else make_reader(file.open(), columns, briefly=briefly)
+    group = getattr(matrix, "group", matrix)
+    if isinstance(group, h5py.Group) or group is not matrix:
+        return _read_group(group, columns, briefly)
+    return _DenseReader(matrix, columns, briefly)
 
 
-CSC_ON_DISK = (
-    "The matrix is stored by gene (CSC), so its cells cannot be streamed. Convert it once: "
-    "`adata = adata.to_memory(); adata.X = adata.X.tocsr(); adata.write_h5ad(new_path)`. "
-    "If it does not fit in memory, convert slices of cells and join them with "
-    "`anndata.experimental.concat_on_disk`."
-)
+def _read_group(group: Any, columns: np.ndarray | None, briefly: bool) -> Reader:
+    with reporting_damage():
+        indptr, indices, data = (group[name] for name in ("indptr", "indices", "data"))
+        attributes = {name.removeprefix("h5sparse_"): value for name, value in group.attrs.items()}
+    if not attributes.get("encoding-type", attributes.get("format")).startswith("csr"):
+        raise ValueError(CSC_ON_DISK)
+    if not briefly:
+        check_chunks(indices)
+        check_chunks(data)
+        indptr = stored_array(indptr)[:]
+    return _CsrReader(indptr, indices, data, int(attributes["shape"][1]), columns, briefly)
 
 
-def _slice(array: Any, span: slice) -> np.ndarray:
-    try:
-        return array[span]
-    except (OSError, RuntimeError, ValueError) as error:
-        raise OSError(f"The matrix cannot be read: its file is closed, truncated or damaged ({error}).") from error
+def _runs(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where the runs of consecutive rows begin and end."""
+    breaks = np.flatnonzero(np.diff(rows) > 1)
+    return rows[np.append(0, breaks + 1)], rows[np.append(breaks, -1)] + 1
 
 
-def _read_csr(
-    indptr: np.ndarray,
-    indices: Any,
-    data: Any,
-    n_cols: int,
-    columns: np.ndarray | None,
-    first: int,
-    last: int,
-) -> Block:
-    pieces: list[Block] = []
-    while first < last or not pieces:
-        low = int(indptr[first])
-        fitting = int(np.searchsorted(indptr[first : last + 1], low + _ENTRIES_PER_READ, "right")) - 1
-        stop = min(last, first + max(fitting, 1))
-        span = slice(low, int(indptr[stop]))
-        local = indptr[first : stop + 1] - indptr[first]
-        pieces.append(block_from_csr(local, _slice(indices, span), _slice(data, span), n_cols, columns))
-        first = stop
-    return stack(pieces)
+class BlockReader(Reader):
+    def __init__(self, block: Block) -> None:
+        self._block = block
+
+    def __call__(self, first: int, last: int) -> Block:
+        return self._block.rows(first, last)
+
+    def take(self, rows: np.ndarray) -> Block:
+        return self._block.take(rows)
 
 
-def _read_dense(matrix: Any, columns: np.ndarray | None, first: int, last: int) -> Block:
-    step = max(1, _ENTRIES_PER_READ // max(1, matrix.shape[1]))
-    spans = (slice(row, min(row + step, last)) for row in range(first, last, step))
-    return stack([as_block(_slice(matrix, span), columns) for span in spans])
+class _CsrReader(Reader):
+    def __init__(
+        self, indptr: Any, indices: Any, data: Any, n_cols: int, columns: np.ndarray | None, briefly: bool = False
+    ) -> None:
+        self._indptr, *self._parts = (stored_array(part, briefly=briefly) for part in (indptr, indices, data))
+        self._n_cols, self._columns, self._n_stored = n_cols, columns, min(indices.shape[0], data.shape[0])
+
+    def take(self, rows: np.ndarray) -> Block:
+        indptr = self._indptr[int(rows[0]) : int(rows[-1]) + 2]
+        rows = rows - rows[0]
+        starts, stops = indptr[rows].astype(np.int64), indptr[rows + 1].astype(np.int64)
+        if starts[0] < 0 or stops[-1] > self._n_stored or np.any(stops < starts) or np.any(starts[1:] < stops[:-1]):
+            raise ValueError("The sparse matrix is damaged: its row pointers do not fit its values.")
+        ends = np.append(0, np.cumsum(stops - starts))
+        pieces, first = [], 0
+        while first < len(rows):
+            last = max(int(np.searchsorted(ends, ends[first] + _ENTRIES_PER_READ, "right")) - 1, first + 1)
+            spans = [indptr[bounds].astype(np.int64) for bounds in _runs(rows[first:last])]
+            indices, data = (part.ranges(*spans) for part in self._parts)
+            local = ends[first : last + 1] - ends[first]
+            pieces.append(block_from_csr(local, indices, data, self._n_cols, self._columns))
+            first = last
+        return stack(pieces)
 
 
-def _read_subset(read: Reader, rows: np.ndarray, first: int, last: int) -> Block:
-    wanted, order = np.unique(rows[first:last], return_inverse=True)
-    # Rows that lie close together are read as one range.
-    breaks = np.flatnonzero((np.diff(wanted) > 64) | (np.diff(wanted // 4096) > 0)) + 1
-    runs = [read(int(run[0]), int(run[-1]) + 1).take(run - run[0]) for run in np.split(wanted, breaks)]
-    return stack(runs).take(order)
+class _DenseReader(Reader):
+    def __init__(self, matrix: Any, columns: np.ndarray | None, briefly: bool) -> None:
+        self._array, self._columns, self._n_cols = stored_array(matrix, briefly=briefly), columns, matrix.shape[1]
+        self._in_memory, self._tile = isinstance(matrix, np.ndarray), getattr(matrix, "chunks", None)
+
+    def take(self, rows: np.ndarray) -> Block:
+        if self._tile is not None and self._tile[1] < self._n_cols:
+            stretches = rows // max(self._tile[0], 4096)
+            return stack([self._from_tiles(own) for own in np.split(rows, np.flatnonzero(np.diff(stretches)) + 1)])
+        step = max(1, _ENTRIES_PER_READ // max(1, self._n_cols))
+        parts = (self._dense(rows[at : at + step]) for at in range(0, len(rows), step))
+        return stack([as_block(part, self._columns) for part in parts])
+
+    def _dense(self, rows: np.ndarray) -> np.ndarray:
+        starts, stops = _runs(rows)
+        return self._array[rows] if self._in_memory and len(starts) > 1 else self._array.ranges(starts, stops)
+
+    def _from_tiles(self, rows: np.ndarray) -> Block:
+        """By bands of genes, so that a tile is not unpacked again for every few of its rows."""
+        assert self._tile is not None
+        span = slice(int(rows[0]), int(rows[-1]) + 1)
+        width = self._tile[1] * max(1, _ENTRIES_PER_READ // ((span.stop - span.start) * self._tile[1]))
+        columns = np.arange(self._n_cols) if self._columns is None else self._columns
+        bands = []
+        for own in np.split(columns, np.flatnonzero(np.diff(columns // width)) + 1):
+            values = self._array[span, int(own[0]) : int(own[-1]) + 1]
+            bands.append(values[rows - span.start].take(own - own[0], axis=1))
+        return as_block(np.hstack(bands))
+
+
+class _DaskReader(Reader):
+    """For a look at a few rows, and for a dask layer beside a matrix that is not one."""
+
+    def __init__(self, matrix: Any, columns: np.ndarray | None) -> None:
+        self._matrix, self._columns = matrix, columns
+
+    def take(self, rows: np.ndarray) -> Block:
+        block = as_block(self._matrix[int(rows[0]) : int(rows[-1]) + 1].compute(), self._columns)
+        return block.take(rows - rows[0])
+
+
+class _SubsetReader(Reader):
+    def __init__(self, read: Reader, rows: np.ndarray) -> None:
+        self._read, self._rows = read, rows
+
+    def take(self, rows: np.ndarray) -> Block:
+        wanted = self._rows[rows]
+        if np.all(np.diff(wanted) > 0):
+            return self._read.take(wanted)
+        wanted, order = np.unique(wanted, return_inverse=True)
+        return self._read.take(wanted).take(order)

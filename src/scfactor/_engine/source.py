@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from scfactor._engine.block import Block, stack
-from scfactor._engine.readers import Reader
+from scfactor._engine.readers import BlockReader, Reader
 from scfactor._engine.runtime import Runtime
 from scfactor._engine.sums import Partial, Rows, Sums, add_into
 
@@ -22,10 +22,14 @@ Piece = tuple[int, Partial]
 _CACHE_BYTES = 64 * 2**20
 
 
+def block_height(n_cols: int) -> int:
+    """The most rows that a block has."""
+    return int(np.clip(2**22 // max(n_cols, 1), 128, 4096))
+
+
 def block_bounds(n_rows: int, n_cols: int) -> list[int]:
     """Where blocks begin and end. It depends on the shape alone, and so does the order of sums."""
-    largest = int(np.clip(2**22 // max(n_cols, 1), 128, 4096))
-    n_blocks = max(-(-n_rows // largest), min(4, n_rows // 128), min(8, n_rows * n_cols >> 20), 1)
+    n_blocks = max(-(-n_rows // block_height(n_cols)), min(4, n_rows // 128), min(8, n_rows * n_cols >> 20), 1)
     n_blocks += n_blocks % 2 if n_blocks > 1 else 0
     return [n_rows * index // n_blocks for index in range(n_blocks + 1)]
 
@@ -59,6 +63,7 @@ class BlockSource(ABC):
         """
         total: Sums = {}
         joined = dict(out or {})
+        self.runtime.progress.expect(self.n_rows)
         for first, part in self._pieces(function, shared, rows or {}):
             add_into(total, part.sums)
             for name, values in part.rows.items():
@@ -68,14 +73,14 @@ class BlockSource(ABC):
         return total | joined
 
     def gather(self, cells: np.ndarray) -> Block:
-        """One pass that copies the given cells (ascending, distinct) into memory."""
-        wanted = np.zeros(self.n_rows, bool)
-        wanted[cells] = True
-        return replace(stack(self.map_reduce(_take_wanted, rows={"wanted": wanted})["blocks"]), start=0)
+        """Copy the given cells (ascending, distinct) into memory, reading little else."""
+        if not len(cells):
+            return self.gather(np.zeros(1, int)).rows(0, 0)
+        return replace(stack(self._gathered(cells)), start=0)
 
-
-def _take_wanted(block: Block, rows: Rows, _shared: None) -> Partial:
-    return Partial({"blocks": [block.take(np.flatnonzero(rows["wanted"]))]})
+    def _gathered(self, cells: np.ndarray) -> list[Block]:
+        """The cells in order, in any number of blocks. A source that only wraps passes has none to give."""
+        raise NotImplementedError
 
 
 def rows_between(rows: Rows, first: int, last: int) -> Rows:
@@ -100,8 +105,8 @@ class LocalSource(BlockSource):
 
     @classmethod
     def of(cls, block: Block, runtime: Runtime) -> LocalSource:
-        layers = {name: layer.rows for name, layer in block.layers.items()}
-        return cls(block.rows, block.n_rows, block.n_cols, runtime, layers)
+        layers = {name: BlockReader(layer) for name, layer in block.layers.items()}
+        return cls(BlockReader(block), block.n_rows, block.n_cols, runtime, layers)
 
     def _pieces(self, function: BlockFunction, shared: Any, rows: Rows) -> Iterator[Piece]:
         def work(span: tuple[int, int]) -> tuple[Block, Partial]:
@@ -112,6 +117,20 @@ class LocalSource(BlockSource):
             self._remember(block)
             self.runtime.progress.visit(block.n_rows)
             yield block.start, part
+
+    def _gathered(self, cells: np.ndarray) -> list[Block]:
+        def work(rows: np.ndarray) -> Block:
+            layers = {name: read.take(rows) for name, read in self._layers.items()}
+            return replace(self._read.take(rows), layers=layers)
+
+        # Cells that lie far apart share a call, as long as it stays short.
+        height = block_height(self.n_cols)
+        starts_anew = (np.diff(cells // (16 * height)) > 0) | (np.arange(1, len(cells)) % height == 0)
+        blocks = []
+        for block in self.runtime.map(work, np.split(cells, np.flatnonzero(starts_anew) + 1)):
+            self.runtime.progress.visit(self.n_rows * block.n_rows / len(cells))
+            blocks.append(block)
+        return blocks
 
     def _load(self, first: int, last: int) -> Block:
         layers = {name: read(first, last) for name, read in self._layers.items()}

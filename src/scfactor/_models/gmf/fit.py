@@ -20,6 +20,7 @@ from scfactor._models.gmf.start import add_factors, settle_design
 from scfactor._models.gmf.sweep import Sweep, objective, sweep
 from scfactor._models.gmf.tuning import Tuner
 
+# For the progress bar. After a sample, the more cells there are, the fewer sweeps they need.
 _TYPICAL_SWEEPS = 15
 
 
@@ -84,6 +85,7 @@ def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> 
     """`null` is the state of rank 0 that sums alone give."""
     _require_memory(problem, null.layout.width + settings.rank)
     rng, solver, tuner = np.random.default_rng(settings.seed), SOLVERS[settings.solver], settings.new_tuner()
+    solver.check(problem)
     stages = plan_stages(problem, summary, settings.rank, rng)
     sample, init = stages[0], settings.init
     own_settings = replace(settings, init=init[sample.cells]) if isinstance(init, np.ndarray) else settings
@@ -104,7 +106,7 @@ def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> 
             budget, tol = (
                 (budget // 2, 6e-4) if stage is sample else (min(budget // 2, 2 + stage.problem.n_cells // 16000), 3e-4)
             )
-        expected = _TYPICAL_SWEEPS if stage is route[0] else 2
+        expected = _TYPICAL_SWEEPS if stage is route[0] else min(budget, 1 + 100_000 // stage.problem.n_cells)
         label = "all cells" if is_last else f"{stage.problem.n_cells:,} cells"
         problem.source.runtime.progress.plan(label, cells=(expected + is_last) * stage.problem.n_cells)
         descent = solver.descend(stage.problem, state, budget, tol, tuner=tuner, first=first, rng=rng, systems=systems)

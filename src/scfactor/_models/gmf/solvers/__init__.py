@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+from scfactor._models.gmf.problem import Problem
 from scfactor._models.gmf.solvers import sgd
 from scfactor._models.gmf.solvers.alternating import Descent, alternate
 
@@ -12,6 +13,8 @@ class Solver(NamedTuple):
     descend: Callable[..., Descent]
     """(problem, state, max_sweeps, tol, *, tuner, first, rng, systems), changing the state in place."""
     staged: bool
+    check: Callable[[Problem], None] = lambda _: None
+    """Refuses a problem that it cannot take, before any work is done."""
 
 
 def _alternate(*args: Any, rng: Any, **keywords: Any) -> Descent:
@@ -22,5 +25,5 @@ SOLVERS = {
     "auto": Solver(_alternate, staged=True),
     "airwls": Solver(_alternate, staged=False),
     "newton": Solver(partial(_alternate, diagonal=True), staged=False),
-    "sgd": Solver(sgd.descend, staged=True),
+    "sgd": Solver(sgd.descend, staged=True, check=sgd.check),
 }

@@ -25,13 +25,33 @@ from scfactor._models.gmf.sweep import objective, sweep
 from scfactor._models.gmf.tuning import Tuner
 
 _CELLS_PER_BLOCK, _GENES_PER_BLOCK = 512, 256
-_ENTRIES_IN_MEMORY = 2**24
+_ENTRIES_IN_MEMORY, _STRETCHES_PER_LOAD = 2**24, 256
 _GRADIENT_SMOOTHING, _HESSIAN_SMOOTHING = 0.5, 0.2
 # The paper's schedule: rate / (1 + rate · decay · t)^power, where t counts a parameter's updates.
 _RATE, _DECAY, _POWER = 0.5, 0.1, 0.75
 _MAX_CHANGE = 1.0
 # The objective is checked after about this many updates of each gene.
 _UPDATES_PER_CHECK = 24
+
+
+def check(problem: Problem) -> None:
+    if problem.source.is_remote and problem.n_active * problem.n_genes > _ENTRIES_IN_MEMORY:
+        raise ValueError(
+            "solver='sgd' takes its steps one after another, so the whole dask matrix would have to pass through "
+            "this process in every epoch. Use solver='auto', which runs on the workers, or open a file with backed='r'."
+        )
+
+
+def _random_loads(problem: Problem, rng: np.random.Generator) -> list[np.ndarray]:
+    """Parts that fit in memory, each shuffled. They are made of short stretches, which a file yields cheaply."""
+    active = np.flatnonzero(problem.mass)
+    n_loads = math.ceil(len(active) * problem.n_genes / _ENTRIES_IN_MEMORY)
+    if n_loads == 1:
+        return [rng.permutation(active)]
+    n_stretches = min(n_loads * _STRETCHES_PER_LOAD, len(active))
+    load_of = (rng.permutation(n_stretches) % n_loads)[np.arange(len(active)) * n_stretches // len(active)]
+    loads = np.split(active[np.argsort(load_of, kind="stable")], np.cumsum(np.bincount(load_of))[:-1])
+    return [rng.permutation(load) for load in loads]
 
 
 class _Smoother:
@@ -66,10 +86,9 @@ class _Run:
         self.problem, self.rate, self._rng = problem, _RATE, rng
         n_groups = min(int(np.clip(round(problem.n_genes / _GENES_PER_BLOCK), 2, 8)), problem.n_genes)
         self._groups = [np.sort(ids) for ids in np.array_split(rng.permutation(problem.n_genes), n_groups)]
-        active = rng.permutation(np.flatnonzero(problem.mass))
-        self._loads = np.array_split(active, math.ceil(len(active) * problem.n_genes / _ENTRIES_IN_MEMORY))
+        self._loads = _random_loads(problem, rng)
         self._resident = self._cut(self._loads[0]) if len(self._loads) == 1 else None
-        self.blocks_per_epoch = max(len(active) // _CELLS_PER_BLOCK, n_groups)
+        self.blocks_per_epoch = max(problem.n_active // _CELLS_PER_BLOCK, n_groups)
         self._epochs, self._gene_updates = 0, [0] * n_groups
         self._moments: list[np.ndarray | None] = [None] * n_groups
         self.forget()
