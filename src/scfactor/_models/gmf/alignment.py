@@ -15,8 +15,10 @@ from scfactor._models.gmf.mixture import Mixture
 from scfactor._models.gmf.problem import Problem, State
 from scfactor._models.gmf.sampling import draw_from_every_batch
 
-_N_CLUSTERS, _SOFTNESS, _N_ROUNDS = 20, 0.1, 8
-_EFFECT_COST = 0.05
+_N_CLUSTERS, _N_ROUNDS = 20, 3
+# Each stage's temperature is the larger of these shares of the whole variance and of that within clusters.
+_SCHEDULE = ((0.1, 1.0), (0.02, 0.3), (0.0, 0.1))
+_EFFECT_COST, _DOUBT = 0.05, 1.1
 
 
 class Alignment:
@@ -41,16 +43,25 @@ class Alignment:
         """The populations that the batches share."""
         n_clusters = min(_N_CLUSTERS, max(len(self._points) // 20, 1))
         if len(self._guesses[0]) == 1:
-            return Mixture.around(self._points, n_clusters, _SOFTNESS, self._rng)
+            return Mixture.around(self._points, n_clusters, _SCHEDULE[-1][1], self._rng)
+        # The populations lie about the mean of all cells, and so must the guess.
+        self._guesses[1] = self._guesses[1] - self._guesses[1][self._batch].mean(axis=0)
 
         def settle(job: tuple[np.ndarray, np.random.Generator]) -> tuple[float, Mixture]:
-            guess, rng = job
-            start = Mixture.around((self._points - guess[self._batch]).astype(np.float32), n_clusters, _SOFTNESS, rng)
-            mixture = start.with_shifts(guess).refined(self._points, self._batch, 0, _N_ROUNDS, move_centres=True)
-            return self._gap_between_batches(mixture), mixture
+            shifts, rng = job
+            # Tight clusters would each settle on one batch and see no offset, so broad ones go first.
+            for breadth, softness in _SCHEDULE:
+                moved = (self._points - shifts[self._batch]).astype(np.float32)
+                mixture = Mixture.around(moved, n_clusters, softness, rng).with_shifts(shifts)
+                mixture = mixture._replace(temperature=max(mixture.temperature, breadth * float(moved.var(axis=0).sum())))
+                mixture = mixture.refined(self._points, self._batch, 0, _N_ROUNDS, move_centres=True)
+                shifts = mixture.offsets[:, 0]
+            return self._overlap(mixture), mixture
 
         jobs = zip(self._guesses, self._rng.spawn(len(self._guesses)), strict=True)
-        return min(self._runtime.map(settle, jobs), key=lambda found: found[0])[1]
+        (centred_overlap, centred), (plain_overlap, plain) = self._runtime.map(settle, jobs)
+        # Any two populations can be laid on each other, so the smaller batch effects get the benefit of the doubt.
+        return centred if centred_overlap > _DOUBT * plain_overlap else plain
 
     def shifts(self, populations: Mixture, guesses: list[np.ndarray]) -> np.ndarray:
         """What to subtract from each batch's scores: the best fit to `populations`, from several starts."""
@@ -72,11 +83,14 @@ class Alignment:
         best = np.argmin(costs, axis=0)
         return np.array(options)[best, np.arange(len(best))] @ np.linalg.inv(self.metric)
 
-    def _gap_between_batches(self, mixture: Mixture) -> float:
-        """The mean distance from a cell to the nearest cell of another batch."""
+    def _overlap(self, mixture: Mixture) -> float:
+        """About the share of cells that have a cell of another batch nearby."""
         step = -(-len(self._points) // 800)
         batch = self._batch[::step]
         points = self._points[::step] - mixture.offsets[batch, 0]
         squares = np.square(points).sum(axis=1)
-        gaps = np.where(batch[:, None] == batch, np.inf, squares - 2 * points @ points.T).min(axis=1) + squares
-        return float(np.sqrt(np.maximum(gaps, 0)).mean())
+        gaps = np.maximum(squares + squares[:, None] - 2 * points @ points.T, 1e-12)
+        np.fill_diagonal(gaps, np.inf)
+        others = np.where(batch[:, None] == batch, np.inf, gaps).min(axis=1)
+        nearby = 4 * np.median(gaps.min(axis=1)) + 0.02 * points.var(axis=0).sum()
+        return float(np.mean(1 / (1 + (others.astype(float) / nearby) ** 2))) if len(np.unique(batch)) > 1 else 0.0
