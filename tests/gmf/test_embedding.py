@@ -93,7 +93,7 @@ def test_interferon_genes_lead_the_batch_effects():
     with quiet("absent from", "empty or constant"):
         sf.tl.gmf(adata, 30, batch_key="batch")
     effects = sf.get.coefficients(adata).filter(like="batch[")
-    strength = effects.diff(axis=1).iloc[:, 1].abs() * np.sqrt(adata.var["gmf_fisher_weight"])
+    strength = effects.diff(axis=1).iloc[:, 1].abs()
     assert (
         len({"ISG15", "IFIT1", "IFIT3", "CXCL10", "ISG20", "IFI6", "MX1", "RSAD2"} & set(strength.nlargest(12).index))
         >= 5

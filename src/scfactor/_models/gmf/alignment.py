@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from scfactor._models.design import group_means
 from scfactor._models.gmf.clusters import nearest
 from scfactor._models.gmf.gauge import fisher_axes
 from scfactor._models.gmf.mixture import Mixture
@@ -37,7 +38,7 @@ class Alignment:
         if state.layout.cell_intercept:
             loadings = loadings - np.average(loadings, axis=0, weights=state.curvature)
         self.plain_shifts = -(state.batch_effects * state.curvature) @ loadings @ (axes / information) @ axes.T
-        self._guesses = [np.zeros_like(self.plain_shifts), self.plain_shifts @ self.metric]
+        self._guesses = [group_means(self._points, self._batch, problem.n_batches), self.plain_shifts @ self.metric]
 
     def find_populations(self) -> Mixture:
         """The populations that the batches share."""
@@ -53,7 +54,9 @@ class Alignment:
             for breadth, softness in _SCHEDULE:
                 moved = (self._points - shifts[self._batch]).astype(np.float32)
                 mixture = Mixture.around(moved, n_clusters, softness, rng).with_shifts(shifts)
-                mixture = mixture._replace(temperature=max(mixture.temperature, breadth * float(moved.var(axis=0).sum())))
+                mixture = mixture._replace(
+                    temperature=max(mixture.temperature, breadth * float(moved.var(axis=0).sum()))
+                )
                 mixture = mixture.refined(self._points, self._batch, 0, _N_ROUNDS, move_centres=True)
                 shifts = mixture.offsets[:, 0]
             return self._overlap(mixture), mixture

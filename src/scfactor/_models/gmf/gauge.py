@@ -83,9 +83,16 @@ def singular_bases(score_gram: np.ndarray, loading_gram: np.ndarray) -> tuple[np
 
 
 def orthogonalizing(
-    state: State, moments: np.ndarray, batch_moments: np.ndarray, gene_weights: np.ndarray
+    state: State,
+    moments: np.ndarray,
+    batch_moments: np.ndarray,
+    gene_weights: np.ndarray,
+    shifts: np.ndarray | None = None,
 ) -> tuple[Gauge, np.ndarray, np.ndarray]:
-    """The gauge that gives Xᵀ[U | Γ] = 0, batches included, and Zᵀ diag(w) V = 0; then UᵀU and Vᵀ diag(w) V."""
+    """The gauge that gives Xᵀ[U | Γ] = 0, batches included, and Zᵀ diag(w) V = 0; then UᵀU and Vᵀ diag(w) V.
+
+    With `shifts`, each batch's [U | Γ] is moved by its own, and only all cells together are centred.
+    """
     layout = state.layout
     x, latent, z, free = layout.x, layout.latent, layout.z, layout.cell_free
     shift, forward = np.zeros((len(batch_moments), layout.width)), np.eye(layout.width)
@@ -97,7 +104,13 @@ def orthogonalizing(
     forward[x, free] = -slopes
     if layout.gene_intercept:
         shift[:, free] = means[:, free] - means[:, x] @ slopes
-    values, vectors = np.linalg.eigh((forward.T @ moments @ forward)[latent, latent])
+    moments = forward.T @ moments @ forward
+    if shifts is not None:
+        sizes, left = batch_moments[:, 0], shift[:, free] - shifts
+        left -= np.average(left, axis=0, weights=sizes)
+        shift[:, free] -= left
+        moments[free, free] += (left.T * sizes) @ left
+    values, vectors = np.linalg.eigh(moments[latent, latent])
     score_gram = (vectors * np.maximum(values, 0)) @ vectors.T  # rounding can leave it indefinite
     root = np.sqrt(gene_weights)[:, None]
     overlap = np.linalg.lstsq(root * state.genes[:, z], root * state.loadings)[0]
@@ -106,13 +119,39 @@ def orthogonalizing(
     return Gauge.of(shift, forward), score_gram, rest.T @ rest
 
 
+def batch_means(state: State, batch_moments: np.ndarray) -> np.ndarray:
+    """Of [U | Γ]."""
+    return batch_moments[:, 1:][:, state.layout.cell_free] / np.maximum(batch_moments[:, :1], 1e-300)
+
+
+def cheapest_shifts(
+    problem: Problem, state: State, sizes: np.ndarray, sums: np.ndarray, effects: np.ndarray, effect_ridge: float
+) -> np.ndarray:
+    """How much of each batch's [U | Γ], which add up to `sums`, to hand over to its gene effects.
+
+    The likelihood is indifferent, so the two penalties decide.
+    """
+    basis, ridge = state.genes[:, state.layout.cell_free], state.cell_ridge(problem)
+    pull = sums * ridge - effect_ridge * effects @ basis
+    stiffness = sizes[:, None, None] * np.diag(ridge) + effect_ridge * basis.T @ basis
+    floor = 1e-12 * np.trace(stiffness, axis1=1, axis2=2)[:, None, None] + 1e-300
+    return np.linalg.solve(stiffness + floor * np.eye(len(ridge)), pull[:, :, None])[:, :, 0]
+
+
 def rebalance(problem: Problem, state: State, moments: np.ndarray, batch_moments: np.ndarray) -> Gauge:
     """Move to the smallest penalty that gives the same η, with UᵀU = VᵀV diagonal, and return the change."""
     if problem.held.any():
         # Such batches are centred as one.
         pooled, batch_moments = batch_moments[problem.held].sum(axis=0), batch_moments.copy()
         batch_moments[problem.held] = pooled / problem.held.sum()
-    gauge, score_gram, loading_gram = orthogonalizing(state, moments, batch_moments, state.gene_penalty)
+    shifts = None
+    if problem.shrinks_batches and problem.n_batches > 1:
+        sums = batch_moments[:, 1:][:, state.layout.cell_free]
+        shifts = cheapest_shifts(
+            problem, state, batch_moments[:, 0], sums, state.batch_effects, problem.coefficient_ridge
+        )
+        shifts[problem.held] = batch_means(state, batch_moments)[problem.held]
+    gauge, score_gram, loading_gram = orthogonalizing(state, moments, batch_moments, state.gene_penalty, shifts)
     if state.layout.rank and min(np.trace(score_gram), np.trace(loading_gram)) > 1e-20:
         transform, strengths = singular_bases(score_gram, loading_gram)
         gauge = gauge.then_latent(state.layout.latent, transform / np.sqrt(strengths))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from scfactor._models.gmf.fit import Fit
-from scfactor._models.gmf.gauge import Gauge, orthogonalizing, singular_bases
+from scfactor._models.gmf.gauge import Gauge, batch_means, orthogonalizing, singular_bases
 from scfactor._models.gmf.problem import Problem, State
 
 
@@ -18,14 +18,11 @@ def identifying(problem: Problem, fit: Fit, parametrization: str, shift: np.ndar
     state, last = fit.state, fit.last
     latent = state.layout.latent
     weights = state.curvature if parametrization == "fisher" else np.ones(problem.n_genes)
-    gauge, score_gram, loading_gram = orthogonalizing(state, last.moments, last.batch_moments, weights)
+    if shift is not None:
+        shift = np.hstack([shift, batch_means(state, last.batch_moments)[:, state.layout.rank :]])
+    gauge, score_gram, loading_gram = orthogonalizing(state, last.moments, last.batch_moments, weights, shift)
     if not state.layout.rank:
         return gauge
-    if shift is not None:
-        sizes = last.batch_moments[:, 0]
-        shift = shift - np.average(shift, axis=0, weights=sizes)
-        gauge.shift[:, latent] += shift
-        score_gram = score_gram + (shift.T * sizes) @ shift
     transform, strengths = singular_bases(score_gram, loading_gram)
     gauge = gauge.then_latent(latent, transform if parametrization in {"fisher", "B1"} else transform / strengths)
     loadings = state.genes @ gauge.backward[:, latent]

@@ -15,7 +15,9 @@ from scfactor._engine import BlockSource, LocalSource, Rows
 from scfactor._models.gmf.likelihood import Likelihood
 
 # Keeps a coefficient finite where its gene, or its cell, has no counts. Far below any real curvature.
-_COEFFICIENT_RIDGE = 1e-3
+_LEAST_RIDGE = 1e-3
+# A standard normal prior: without it, genes that one batch lacks by chance would have the largest effects.
+_BATCH_PRIOR = 1.0
 
 
 class Layout(NamedTuple):
@@ -79,6 +81,7 @@ class Problem:
     has_offset_layer: bool = False
     holdout: Holdout = _NO_HOLDOUT
     held_batches: np.ndarray | None = None
+    shrinks_batches: bool = False
 
     @property
     def held(self) -> np.ndarray:
@@ -103,8 +106,13 @@ class Problem:
         return int(np.count_nonzero(self.rows["weight"]))
 
     @property
+    def least_ridge(self) -> float:
+        return _LEAST_RIDGE if self.likelihood.link.unitless else 0.0
+
+    @property
     def coefficient_ridge(self) -> float:
-        return _COEFFICIENT_RIDGE if self.likelihood.link.unitless else 0.0
+        """On the batch effects."""
+        return _BATCH_PRIOR if self.shrinks_batches and self.likelihood.link.unitless else self.least_ridge
 
     def subset(self, cells: np.ndarray, inflation: np.ndarray | float = 1.0) -> Problem:
         """The given cells in memory, each standing for `inflation` times as many as before."""
@@ -158,11 +166,11 @@ class State:
 
     def cell_ridge(self, problem: Problem) -> np.ndarray:
         """For each of the cells' free columns."""
-        return np.repeat([self.penalty, 0.01 * problem.coefficient_ridge], [self.layout.rank, self.layout.n_gene_terms])
+        return np.repeat([self.penalty, 0.01 * problem.least_ridge], [self.layout.rank, self.layout.n_gene_terms])
 
     def gene_ridge(self, problem: Problem) -> np.ndarray:
         """Genes × their free columns."""
-        ridge = np.full((len(self.genes), self.layout.gene_free.stop), 0.1 * problem.coefficient_ridge)
+        ridge = np.full((len(self.genes), self.layout.gene_free.stop), 0.1 * problem.least_ridge)
         ridge[:, : int(self.layout.gene_intercept)] = 0
         ridge[:, self.layout.latent] = self.penalty * self.gene_penalty[:, None]
         return ridge

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from scfactor._engine.summary import Summary
-from scfactor._models.design import group_means
+from scfactor._models.design import group_means, group_sums
 from scfactor._models.gmf.alignment import Alignment
 from scfactor._models.gmf.cell_plan import ONE_STEP, PRECISE, ROUGH
 from scfactor._models.gmf.embedding import apply_embedding
-from scfactor._models.gmf.gauge import Gauge
+from scfactor._models.gmf.gauge import Gauge, cheapest_shifts
 from scfactor._models.gmf.gene_step import batch_move
 from scfactor._models.gmf.problem import Problem, State
 from scfactor._models.gmf.result import Frame, batch_centres
@@ -83,20 +83,16 @@ def _fit_new_batches(
     batch, origin = sample.rows["batch"], state.batch_effects.copy()
     sizes = np.bincount(batch, minlength=problem.n_batches)[:, None]
     ridge = _PRIOR_COUNTS if problem.likelihood.link.unitless else _PRIOR_CELLS * float(state.curvature.mean())
-    basis, cell_ridge = state.genes[:, layout.cell_free], state.cell_ridge(problem)
     for index in range(_MAX_ROUNDS):
         found = sweep(sample, own, ONE_STEP if index else ROUGH, gene_sums=False)
         step, promised = batch_move(
             problem, state.batch_effects - origin, found.batch_scores, found.batch_weights, ridge
         )
         state.batch_effects[n_known:] += step[n_known:]
-        # Scores and effects can trade places at no cost in likelihood; the two priors settle that at once.
-        means = group_means(own.cells[:, layout.cell_free], batch, problem.n_batches)
-        pull = sizes * cell_ridge * means - ridge * (state.batch_effects - origin) @ basis
-        stiffness = sizes[:, :, None] * np.diag(cell_ridge) + ridge * basis.T @ basis
-        trade = (np.linalg.pinv(stiffness[n_known:], hermitian=True) @ pull[n_known:, :, None])[:, :, 0]
+        sums = group_sums(own.cells[:, layout.cell_free], batch, problem.n_batches)
+        trade = cheapest_shifts(problem, state, sizes[:, 0], sums, state.batch_effects - origin, ridge)[n_known:]
         own.cells[:, layout.cell_free] -= trade[batch - n_known].astype(np.float32)
-        state.batch_effects[n_known:] += trade @ basis.T
+        state.batch_effects[n_known:] += trade @ state.genes[:, layout.cell_free].T
         if promised <= 1e-4 * found.loss:
             break
     relative = replace(own, batch_effects=state.batch_effects - origin, curvature=state.curvature)

@@ -34,7 +34,8 @@ class Selector:
         size = int(np.clip(problem.n_cells // 8, 6144, 32768))
         cells, _ = draw(problem, min(size, max(2**24 // problem.n_genes, 1024)), self._rng)
         problem.source.runtime.progress.plan("sampling", cells=problem.n_cells)
-        self._problem, self._null = problem.subset(cells), replace(null, cells=null.cells[cells])
+        self._problem = replace(problem.subset(cells), shrinks_batches=settings.penalty is None)
+        self._null = replace(null, cells=null.cells[cells])
         if settings.penalty:
             # Singular values, which the penalty is compared with, grow like the root of the cells.
             self._settings = replace(settings, penalty=settings.penalty * np.sqrt(len(cells) / problem.mass.sum()))
