@@ -84,7 +84,7 @@ def label(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
     """Texts may hold users' names, in which `$` is no mathematics."""
     ax.set_title(title, parse_math=False, fontsize=11)
     ax.set_xlabel(x, parse_math=False, fontsize=10)
-    ax.set_ylabel(y, parse_math=False, fontsize=10)
+    ax.set_ylabel(y, parse_math=False, fontsize=10, labelpad=6)
     ax.tick_params(which="both", labelsize=_FONT_POINTS)
 
 
@@ -105,8 +105,8 @@ def whole_ticks(ax: Axes) -> None:
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
 
 
-def legend(ax: Axes, place: Any = "best") -> None:
-    ax.legend(frameon=False, fontsize=_FONT_POINTS, loc=place)
+def legend(ax: Axes, place: Any = "best", columns: int = 1) -> None:
+    ax.legend(fontsize=_FONT_POINTS, loc=place, ncols=columns, edgecolor="none", framealpha=0.9)
 
 
 def note(ax: Axes, text: str) -> None:

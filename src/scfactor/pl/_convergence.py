@@ -5,6 +5,7 @@ from anndata import AnnData
 
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
+from scfactor._messages import check_flag
 from scfactor.pl import _canvas as canvas
 from scfactor.pl._components import recorded
 
@@ -43,7 +44,7 @@ def convergence(
     >>> sf.tl.gmf(adata, 10)
     >>> ax = sf.pl.convergence(adata, show=False)
     """
-    fit = load_fit(adata, key)
+    fit, log = load_fit(adata, key), check_flag("log", log)
     trace, n_iter = recorded(fit, "objective"), int(fit.info["n_iter"])
     name, steps = "ELBO" if fit.method == "ebcd" else "Objective", np.arange(1, len(trace) + 1)
     (panel,) = canvas.panels(ax, 1, 4.6, 3.3)

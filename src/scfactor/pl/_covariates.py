@@ -9,6 +9,7 @@ from anndata import AnnData
 from scfactor._adata.design import as_names
 from scfactor._adata.frames import column
 from scfactor._docs import shared_docs
+from scfactor._messages import check_flag
 from scfactor.pl import _canvas as canvas
 from scfactor.pl._components import Components, choose, load_with_cells
 from scfactor.pl._groups import Groups
@@ -58,6 +59,7 @@ def covariates(
     >>> ax = sf.pl.covariates(adata, ["bulk_labels", "phase"], show=False)
     """
     fit, names = load_with_cells(adata, key), as_names(covariates)
+    embedding = check_flag("embedding", embedding)
     if not names:
         raise ValueError("covariates is empty. Give at least one column of obs.")
     chosen, values = choose(fit, components), fit.scores if embedding else fit.linear_scores

@@ -63,11 +63,13 @@ class Entries:
         return table.to_numpy()[self.kept]
 
     def by_gene(self, values: np.ndarray) -> np.ndarray:
-        return _averages(np.nonzero(self.kept)[1], values, 1)
+        genes = np.nonzero(self.kept)[1]
+        return _averages(genes, values, np.bincount(genes) > 0)
 
     def by_fitted_mean(self, values: np.ndarray) -> np.ndarray:
-        """Averages in bins of the fitted mean, leaving out those with few entries."""
-        return _averages(self._bins, values, min(_LEAST_IN_BIN, int(np.bincount(self._bins).max())))
+        """Averages in bins of the fitted mean, leaving out those with few entries or few expected counts."""
+        sizes = np.bincount(self._bins, np.minimum(self.mean, 1) if self.are_counts else None)
+        return _averages(self._bins, values, sizes >= min(_LEAST_IN_BIN, sizes.max()))
 
     def scale_means(self, ax: Axes) -> None:
         if self._spans_decades:
@@ -80,9 +82,9 @@ class Entries:
     @cached_property
     def _bins(self) -> np.ndarray:
         places = np.log(self.mean) if self._spans_decades else self.mean
-        return np.digitize(places, np.linspace(*np.quantile(places, [0.001, 0.9999]), _N_BINS))
+        low, high = np.quantile(places, [0.001, 0.9999])
+        return np.digitize(places, np.linspace(low, high, _N_BINS))
 
 
-def _averages(codes: np.ndarray, values: np.ndarray, least: int) -> np.ndarray:
-    counts = np.bincount(codes)
-    return np.bincount(codes, values)[counts >= least] / counts[counts >= least]
+def _averages(codes: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return np.bincount(codes, values)[wanted] / np.bincount(codes)[wanted]

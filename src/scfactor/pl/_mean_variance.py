@@ -45,21 +45,19 @@ def mean_variance(
     """
     entries = Entries.of(adata, key, layer)
     squares = (entries.observed - entries.mean).astype(float) ** 2
-    views = [
-        ("Genes", entries.by_gene, {"ls": "", "ms": 2.5, "alpha": 0.6, "mew": 0, "rasterized": True}, {}),
-        ("Entries, in bins", entries.by_fitted_mean, {"ls": "", "ms": 4}, {"ls": "-", "marker": ""}),
-    ][: canvas.n_panels(ax, 2)]
-    axes = canvas.panels(ax, len(views), 4.2, 3.5)
-    for panel, (title, average, style, model_style) in zip(axes, views, strict=True):
+    axes = canvas.panels(ax, canvas.n_panels(ax, 2), 4.2, 3.5)
+    views = [("Genes", entries.by_gene, 2.5, "o"), ("Entries, in bins", entries.by_fitted_mean, 4.5, "-")]
+    for panel, (title, average, size, style) in zip(axes, views, strict=False):
         means, observed, assumed = average(entries.mean), average(squares), average(entries.variance)
-        style = style | {"marker": "o"}
-        panel.plot(means, observed, color=canvas.BLUE, label="data", **style)
-        panel.plot(means, assumed, color=canvas.ORANGE, label=f"model ({entries.family})", **style | model_style)
+        panel.plot(means, observed, "o", color=canvas.BLUE, ms=size, mew=0, label="data")
+        panel.plot(means, assumed, style, color=canvas.ORANGE, ms=0.7 * size, mew=0, label=f"model ({entries.family})")
         if entries.are_counts and entries.family != "poisson":
             panel.plot(np.sort(means), np.sort(means), ":", color="black", lw=1, label="Poisson")
         entries.scale_means(panel)
         if assumed.max() > 30 * assumed.min():
             panel.set_yscale("log", nonpositive="mask")
+            # A gene that the sample never caught lies far below the rest.
+            panel.set_ylim(bottom=max(panel.get_ylim()[0], assumed.min() / 10))
         canvas.label(panel, title, "Fitted mean", "Variance around the fit")
         canvas.legend(panel, "upper left")
     return canvas.finish(axes, ax, show)

@@ -118,4 +118,10 @@ def _draw(ax: Axes, record: Mapping[str, Any], name: str) -> None:
         ax.set_yscale("log", nonpositive="mask")
     ax.axvline(int(record["rank"]), color=canvas.ORANGE, ls="--", lw=1, label="chosen")
     canvas.whole_ticks(ax)
-    canvas.legend(ax)
+    if name == "stability":
+        # Its curves wander over the whole panel, so the legend gets a strip above them.
+        low = ax.get_ylim()[0]
+        ax.set(yticks=[tick / 4 for tick in range(-4, 5) if tick / 4 >= low], ylim=(low, 1 + 0.3 * (1 - low)))
+        canvas.legend(ax, "upper center", 2)
+    else:
+        canvas.legend(ax)

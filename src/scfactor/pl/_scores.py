@@ -66,7 +66,8 @@ def scores(
         order = np.argsort(sizes)  # strong cells on top
         scale = canvas.colours(not has_usages(fit), np.quantile(sizes, 0.998) or sizes.max())
         scale["cmap"] = "viridis" if has_usages(fit) else "coolwarm"  # zero must stand out from white paper
-        points = panel.scatter(*places[order].T, c=own[order], s=size, linewidths=0, rasterized=True, **scale)
+        x, y = places[order].T
+        points = panel.scatter(x, y, c=own[order], s=size, linewidths=0, rasterized=True, **scale)
         panel.set(xticks=[], yticks=[])
         canvas.colour_bar(panel, points)
         canvas.label(panel, canvas.shorten(fit.component_names[index], 28), f"{stem} 1", f"{stem} 2")

@@ -8,7 +8,7 @@ from anndata import AnnData
 from scfactor._adata.frames import column
 from scfactor._adata.stored import StoredFit
 from scfactor._docs import shared_docs
-from scfactor._messages import check_option
+from scfactor._messages import check_flag, check_option
 from scfactor.pl import _canvas as canvas
 from scfactor.pl._components import Components, choose, has_usages, load_with_cells, score_word
 from scfactor.pl._groups import Groups
@@ -16,7 +16,7 @@ from scfactor.pl._groups import Groups
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_GROUPS = 2000
+_MOST_GROUPS, _MOST_FLOAT_GROUPS = 2000, 50
 
 
 @shared_docs
@@ -63,10 +63,11 @@ def scores_by_group(
     """
     fit, boxes = load_with_cells(adata, key), check_option("kind", kind, ("heatmap", "box")) == "box"
     chosen = choose(fit, components, canvas.n_panels(ax, 4) if boxes else None)
-    labels = column(adata, "obs", groupby)
-    if not 0 < (count := labels.nunique()) <= _MOST_GROUPS:
+    labels, standardize = column(adata, "obs", groupby), check_flag("standardize", standardize)
+    most = _MOST_FLOAT_GROUPS if labels.dtype.kind == "f" else _MOST_GROUPS
+    if not 0 < (count := labels.nunique()) <= most:
         raise ValueError(
-            f"obs[{groupby!r}] has {count:,} different values, but there is room for 1 to {_MOST_GROUPS:,} groups. "
+            f"obs[{groupby!r}] has {count:,} different values, but can make only 1 to {most:,} groups. "
             "For a numeric column, use `pl.covariates`, or bin it with `pandas.qcut`."
         )
     groups, title = Groups.of(labels), canvas.shorten(groupby, 20)

@@ -58,7 +58,7 @@ def top_genes(
     table = get.top_genes(adata, fit.key, n_genes=n_genes, direction=direction, gene_symbols=gene_symbols)
     table = table[table["component"].isin(names)]
     n_rows = int(np.max(table["rank"].to_numpy(), initial=1))
-    width = max(2.1 + canvas.text_inches(list(table["gene"])), 1.25 * canvas.text_inches(names) + 0.6)
+    width = canvas.text_inches(list(table["gene"])) + max(2.1, 1.2 * canvas.text_inches(names) + 0.3)
     axes = canvas.panels(ax, len(names), width, canvas.axis_inches(n_rows, 0.18) + 0.9)
     for panel, name in zip(axes, names, strict=True):
         own = table[table["component"] == name]

@@ -5,6 +5,7 @@ from anndata import AnnData
 
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
+from scfactor._messages import check_flag
 from scfactor.pl import _canvas as canvas
 from scfactor.pl._components import choose, recorded
 
@@ -44,7 +45,7 @@ def variance_explained(
     >>> sf.pl.variance_explained(adata, show=False).get_ylabel()
     'Deviance explained (%)'
     """
-    fit = load_fit(adata, key)
+    fit, cumulative, log = load_fit(adata, key), check_flag("cumulative", cumulative), check_flag("log", log)
     choose(fit, None)
     measure = "deviance" if fit.method == "gmf" else "variance"
     shares, named = 100 * recorded(fit, f"{measure}_ratio"), "component_names" in fit.info
@@ -56,9 +57,9 @@ def variance_explained(
     if not shares.any():
         panel.set_ylim(0, 1)
     text = f"{'Cumulative ' * cumulative}{measure} explained (%)".capitalize()
-    canvas.label(
-        panel, f"{canvas.shorten(fit.key)}: {shares.sum():.1f}% in all", "Program" if named else "Component", text
-    )
+    # Given programs overlap, so their shares do not add up to what they explain together.
+    title = canvas.shorten(fit.key, 24) + ("" if named else f": {shares.sum():.1f}% in all")
+    canvas.label(panel, title, "Program" if named else "Component", text)
     if named:
         canvas.name_ticks(panel, "x", names)
     else:
