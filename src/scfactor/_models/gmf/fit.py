@@ -83,6 +83,7 @@ def start(
 
 def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> Fit:
     """`null` is the state of rank 0 that sums alone give."""
+    problem = replace(problem, shrinks_batches=settings.penalty is None and settings.rank > 0)
     _require_memory(problem, null.layout.width + settings.rank)
     rng, solver, tuner = np.random.default_rng(settings.seed), SOLVERS[settings.solver], settings.new_tuner()
     solver.check(problem)
