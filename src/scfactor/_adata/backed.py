@@ -1,10 +1,19 @@
 """Backed AnnData objects and their views, which anndata neither streams nor copies by itself."""
 
 import copy
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
+
+from scfactor._engine.stored_arrays import reporting_damage
+
+
+def read_x(adata: AnnData) -> Any:
+    """`adata.X`, which in backed mode is looked up in the file."""
+    with reporting_damage() if adata.isbacked else nullcontext():
+        return adata.X
 
 
 def is_backed_view(adata: AnnData) -> bool:

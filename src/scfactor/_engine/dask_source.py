@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import pairwise
 from operator import getitem
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import uuid4
 
 import dask
@@ -13,26 +12,36 @@ import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 from dask.optimization import cull
+from dask.task_spec import List, Task, TaskRef
 from dask.threaded import get as threaded_get
 from dask.utils import parse_bytes
 
 from scfactor._engine import dask_tasks as tasks
 from scfactor._engine.block import Block
 from scfactor._engine.dask_tasks import Parcel, Span, array_bytes
-from scfactor._engine.lazy_files import file_of, files_behind
+from scfactor._engine.lazy_files import arose_in_reading, file_of, files_behind
 from scfactor._engine.readers import is_dask, make_reader
 from scfactor._engine.runtime import Runtime
-from scfactor._engine.source import BlockFunction, BlockSource, Piece, block_height, rows_between
+from scfactor._engine.source import BlockFunction, BlockSource, Piece, block_bounds, rows_between
+from scfactor._engine.stored_arrays import damaged
 from scfactor._engine.sums import Partial, Rows
 
-Graph = dict[Any, Any]
-
 _TREE_WIDTH = 4
-_LEAST_TASKS, _MOST_BLOCKS_PER_TASK = 16, 8
+_LEAST_TASKS, _MOST_BLOCKS_PER_TASK = 32, 8
 # The scheduler keeps the cells' parameters so that it can repeat a lost task. A pass is sent in graphs of
 # at most this many bytes of them.
 _GRAPH_BYTES = 2**30
+_BYTES_PER_TASK = 2000
 _WARNING_THRESHOLD = "distributed.admin.large-graph-warning-threshold"
+
+
+class _Plan(NamedTuple):
+    graph: dict[Any, Any]
+    total: Any
+    """The key of the sums."""
+    by_cell: dict[Any, int]
+    """The keys of the arrays by cell, with their numbers of cells."""
+    parameter_bytes: int
 
 
 def is_plain_file(matrix: Any) -> bool:
@@ -41,7 +50,7 @@ def is_plain_file(matrix: Any) -> bool:
 
 
 class DaskSource(BlockSource):
-    """Small chunks are joined into one task, and large ones are cut into blocks on the worker."""
+    """A task takes a few of the very blocks that memory has, so that the chunks leave no trace in a result."""
 
     is_remote = True
 
@@ -49,59 +58,65 @@ class DaskSource(BlockSource):
         super().__init__(matrix.shape[0], matrix.shape[1] if columns is None else len(columns), runtime)
         self._get, self._columns = get_scheduler(collections=[matrix]), columns
         self._client: Any = getattr(self._get, "__self__", None)
-        self._height = block_height(self.n_cols)
-        least = int(np.clip(self.n_rows // _LEAST_TASKS, self._height, _MOST_BLOCKS_PER_TASK * self._height))
-        # A file can be cut anywhere.
-        edges = (
-            np.cumsum([0, *matrix.chunks[0]]) if file_of(matrix) is None else np.r_[: self.n_rows : least, self.n_rows]
-        )
-        cuts = _group_chunks(edges, least)
-        self._spans = [(int(edges[low]), int(edges[high])) for low, high in pairwise(cuts)]
-        self._graph: Graph = {}
+        bounds = block_bounds(self.n_rows, self.n_cols)
+        step = int(np.clip(len(bounds) // _LEAST_TASKS, 2, _MOST_BLOCKS_PER_TASK))
+        self._spans = [bounds[at : at + step + 1] for at in range(0, len(bounds) - 1, step)]
+        self._chunk_graph: dict[Any, Any] = {}
         self._layer_names, matrices = list(layers), [matrix, *layers.values()]
-        self._inputs = [self._input(own, edges, cuts) for own in matrices]
+        self._inputs = [self._input(own) for own in matrices]
         self._files = [file for own in matrices if is_dask(own) for file in files_behind(own)]
 
-    def _input(self, matrix: Any, edges: np.ndarray, cuts: list[int]) -> Callable[[int], Any]:
-        """What the task of each span is given of a matrix."""
+    def _input(self, matrix: Any) -> Callable[[int, int], Any]:
+        """What a task is given of a range of rows of `matrix`."""
         if not is_dask(matrix):
             read = make_reader(matrix, self._columns)
-            return lambda index: Parcel(block := read(*self._spans[index]), 8 * (len(block.data) + block.n_rows))
+            return lambda first, last: Parcel(read(first, last))
         if (file := file_of(matrix)) is not None:
             make_reader(matrix, self._columns, briefly=True)  # refuses here what every worker would
-            return lambda _: Parcel(file)
-        (aligned,) = dask.optimize(matrix.rechunk({0: tuple(np.diff(edges).tolist())}))
-        self._graph |= dict(aligned.__dask_graph__())
-        keys = aligned.__dask_keys__()
-        return lambda index: keys[cuts[index] : cuts[index + 1]]
+            return lambda *_: Parcel(file)
+        (matrix,) = dask.optimize(matrix)
+        self._chunk_graph |= dict(matrix.__dask_graph__())
+        grid, edges, name = matrix.__dask_keys__(), np.cumsum([0, *matrix.chunks[0]]), f"scfactor_cut-{uuid4().hex}"
+
+        def band(index: int, first: int, last: int) -> Any:
+            low, high = int(edges[index]), int(edges[index + 1])
+            if first <= low and high <= last:
+                return List(*map(TaskRef, grid[index]))
+            # A chunk that two tasks share is cut where it lies, so that each is sent only its part.
+            keys = [(name, index, column, first) for column in range(len(grid[index]))]
+            for key, chunk in zip(keys, grid[index], strict=True):
+                self._chunk_graph[key] = Task(key, tasks.cut, TaskRef(chunk), max(first - low, 0), last - low)
+            return List(*map(TaskRef, keys))
+
+        def bands(first: int, last: int) -> Any:
+            indices = range(int(np.searchsorted(edges, first, "right")) - 1, int(np.searchsorted(edges, last)))
+            return List(*(band(index, first, last) for index in indices if edges[index] < edges[index + 1]))
+
+        return bands
 
     def _pieces(self, function: BlockFunction, shared: Any, rows: Rows) -> Iterator[Piece]:
-        return self._over(range(len(self._spans)), function, shared, rows)
+        return self._over(self._spans, function, shared, rows)
 
     def _gathered(self, cells: np.ndarray) -> list[Block]:
         wanted = np.zeros(self.n_rows, bool)
         wanted[cells] = True
-        indices = [index for index, span in enumerate(self._spans) if wanted[slice(*span)].any()]
-        self.runtime.progress.visit(
-            self.n_rows - sum(self._spans[index][1] - self._spans[index][0] for index in indices)
-        )
-        pieces = self._over(indices, tasks.take_wanted, None, {"wanted": wanted})
+        spans = [bounds for bounds in self._spans if wanted[bounds[0] : bounds[-1]].any()]
+        self.runtime.progress.visit(self.n_rows - sum(bounds[-1] - bounds[0] for bounds in spans))
+        pieces = self._over(spans, tasks.take_wanted, None, {"wanted": wanted})
         return [block for _, part in pieces for block in part.sums.get("blocks", ())]
 
-    def _over(self, indices: Sequence[int], function: BlockFunction, shared: Any, rows: Rows) -> Iterator[Piece]:
-        job = Parcel.measured((function, shared, self._columns, self._height))
-        n_graphs = min(array_bytes(rows) // _GRAPH_BYTES + 1, len(indices))
+    def _over(self, spans: Sequence[list[int]], function: BlockFunction, shared: Any, rows: Rows) -> Iterator[Piece]:
+        job = Parcel.measured((function, shared, self._columns))
+        step = -(-len(spans) // (array_bytes(rows) // _GRAPH_BYTES + 1))
+        compute = self._on_cluster if hasattr(self._client, "scheduler_info") else self._here
         try:
-            for own in np.array_split(np.asarray(indices), n_graphs):
-                graph, total, by_cell = self._graph_of(own.tolist(), job, rows)
-                if hasattr(self._client, "scheduler_info"):
-                    n_bytes = job.n_bytes + array_bytes(rows) * sum(by_cell.values()) // self.n_rows + 2000 * len(own)
-                    results = self._on_cluster(graph, total, by_cell, n_bytes)
-                else:
-                    results = self._here(graph, total, by_cell)
-                for key, parcel in results:
-                    yield from [(0, Partial(parcel.value))] if key == total else parcel.value
-        except Exception:
+            for at in range(0, len(spans), step):
+                plan = self._plan(spans[at : at + step], job, rows)
+                for key, parcel in compute(plan):
+                    yield from [(0, Partial(parcel.value))] if key == plan.total else parcel.value
+        except Exception as error:
+            if arose_in_reading(error) and not isinstance(error, MemoryError):
+                raise damaged(error) from error
             self._check_files()
             raise
         self._check_files()
@@ -110,65 +125,55 @@ class DaskSource(BlockSource):
         for file in self._files:
             file.check()
 
-    def _graph_of(self, indices: list[int], job: Parcel, rows: Rows) -> tuple[Graph, Any, dict[Any, int]]:
-        """The graph, the key of the total, and the keys of the results by cell with their numbers of cells."""
+    def _plan(self, spans: Sequence[list[int]], job: Parcel, rows: Rows) -> _Plan:
+        graph: dict[Any, Any] = {}
         token = uuid4().hex
 
-        def key(kind: str, index: int) -> tuple[str, int]:
-            return f"scfactor_{kind}-{token}", index
+        def submit(kind: str, function: Callable[..., Any], *arguments: Any) -> Any:
+            key = (f"scfactor_{kind}-{token}", len(graph))
+            graph[key] = Task(key, function, *arguments)
+            return TaskRef(key)
 
         # As one task's result, the parameters are sent once and then pass from worker to worker.
-        graph: Graph = {key("broadcast", 0): (tasks.hand_over, job)}
-        by_cell = {}
-        for index in indices:
-            first, last = self._spans[index]
-            span = Span(first, last, rows_between(rows, first, last), self._layer_names)
-            graph[key("blocks", index)] = (tasks.run, span, key("broadcast", 0), *(own(index) for own in self._inputs))
-            graph[key("sums", index)] = (getitem, key("blocks", index), 0)
-            graph[key("cells", index)] = (getitem, key("blocks", index), 1)
-            by_cell[key("cells", index)] = last - first
-        level = [key("sums", index) for index in indices]
+        broadcast, n_bytes = submit("broadcast", tasks.hand_over, job), job.n_bytes
+        level, by_cell = [], {}
+        for bounds in spans:
+            first, last = bounds[0], bounds[-1]
+            span = Span(bounds, rows_between(rows, first, last), self._layer_names)
+            result = submit("blocks", tasks.run, span, broadcast, *(given(first, last) for given in self._inputs))
+            level.append(submit("sums", getitem, result, 0))
+            by_cell[submit("cells", getitem, result, 1).key] = last - first
+            n_bytes += array_bytes(span.rows) + _BYTES_PER_TASK
         while len(level) > 1:
-            groups, level = [level[at : at + _TREE_WIDTH] for at in range(0, len(level), _TREE_WIDTH)], []
-            for group in groups:
-                level.append(key("add", len(graph)))
-                graph[level[-1]] = (tasks.add, *group)
-        if self._graph:
-            graph = cull(self._graph | graph, [level[0], *by_cell])[0]
-        return graph, level[0], by_cell
+            level = [
+                submit("add", tasks.add, *level[at : at + _TREE_WIDTH]) for at in range(0, len(level), _TREE_WIDTH)
+            ]
+        if self._chunk_graph:
+            graph = cull(self._chunk_graph | graph, [level[0].key, *by_cell])[0]
+        return _Plan(graph, level[0].key, by_cell, n_bytes)
 
-    def _here(self, graph: Graph, total: Any, by_cell: dict[Any, int]) -> Iterator[tuple[Any, Parcel]]:
+    def _here(self, plan: _Plan) -> Iterator[tuple[Any, Parcel]]:
         def count(key: Any, *_: Any) -> None:
-            self.runtime.progress.visit(by_cell.get(key, 0))
+            self.runtime.progress.visit(plan.by_cell.get(key, 0))
 
-        keys, callbacks = [*by_cell, total], [*Callback.active, (None, None, None, count, None)]
-        return zip(keys, self._get(graph, keys, num_workers=self.runtime.n_jobs, callbacks=callbacks), strict=True)
+        keys, callbacks = [*plan.by_cell, plan.total], [*Callback.active, (None, None, None, count, None)]
+        results = self._get(plan.graph, keys, num_workers=self.runtime.n_jobs, callbacks=callbacks)
+        return zip(keys, results, strict=True)
 
-    def _on_cluster(
-        self, graph: Graph, total: Any, by_cell: dict[Any, int], parameter_bytes: int
-    ) -> Iterator[tuple[Any, Parcel]]:
+    def _on_cluster(self, plan: _Plan) -> Iterator[tuple[Any, Parcel]]:
         """Results by cell are fetched, and freed on the workers, as they come."""
         from distributed import as_completed
 
-        client = self._client
         # dask warns of a large graph because it is usually the matrix. The parameters have to be there.
-        threshold = parse_bytes(dask.config.get(_WARNING_THRESHOLD)) + parameter_bytes
+        threshold = parse_bytes(dask.config.get(_WARNING_THRESHOLD)) + plan.parameter_bytes
         with dask.config.set({_WARNING_THRESHOLD: threshold}):
-            futures = client.get(graph, [*by_cell, total], sync=False)
+            futures = self._client.get(plan.graph, [*plan.by_cell, plan.total], sync=False)
         try:
-            for done in as_completed(futures, loop=client.loop).batches():
-                for future, parcel in zip(done, client.gather(done), strict=True):
+            for done in as_completed(futures, loop=self._client.loop).batches():
+                for future, parcel in zip(done, self._client.gather(done), strict=True):
                     future.release()
-                    self.runtime.progress.visit(by_cell.get(future.key, 0))
+                    self.runtime.progress.visit(plan.by_cell.get(future.key, 0))
                     yield future.key, parcel
         finally:
             for future in futures:
                 future.release()
-
-
-def _group_chunks(edges: np.ndarray, least_rows: int) -> list[int]:
-    """Cuts between chunks that leave at least `least_rows` rows in every task but the last."""
-    cuts = [0]
-    while edges[cuts[-1]] < edges[-1]:
-        cuts.append(min(int(np.searchsorted(edges, edges[cuts[-1]] + least_rows)), len(edges) - 1))
-    return cuts

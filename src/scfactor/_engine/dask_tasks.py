@@ -40,8 +40,8 @@ class Parcel:
 class Span:
     """The rows of one task."""
 
-    first: int
-    last: int
+    bounds: list[int]
+    """Of its blocks."""
     rows: Rows
     layer_names: list[str]
 
@@ -52,20 +52,23 @@ def array_bytes(values: Mapping[str, Any]) -> int:
 
 def run(span: Span, job: Parcel, *matrices: Parcel | Sequence[Sequence[Any]]) -> tuple[Parcel, Parcel]:
     """The sums and the arrays by cell of one span. A matrix is a file, a block, or a grid of chunks."""
-    function, shared, columns, height = job.value
-    read, *layer_readers = (_reader(matrix, columns, span.first) for matrix in matrices)
-    n_rows = span.last - span.first
-    n_blocks = -(-n_rows // height)
+    function, shared, columns = job.value
+    start = span.bounds[0]
+    read, *layer_readers = (_reader(matrix, columns, start) for matrix in matrices)
     total: Sums = {}
     by_cell: list[Piece] = []
     with serial_blas:
-        for first, last in pairwise(n_rows * index // n_blocks for index in range(n_blocks + 1)):
+        for first, last in pairwise(bound - start for bound in span.bounds):
             layers = {name: own(first, last) for name, own in zip(span.layer_names, layer_readers, strict=True)}
-            block = replace(read(first, last), start=span.first + first, layers=layers)
+            block = replace(read(first, last), start=start + first, layers=layers)
             part = function(block, rows_between(span.rows, first, last), shared)
             add_into(total, part.sums)
             by_cell.append((block.start, Partial(rows=part.rows)))
     return Parcel(total, array_bytes(total)), Parcel(by_cell, sum(array_bytes(part.rows) for _, part in by_cell))
+
+
+def cut(chunk: Any, first: int, last: int) -> Any:
+    return (chunk.tocsr() if sparse.issparse(chunk) and chunk.format != "csc" else chunk)[first:last]
 
 
 def add(*parts: Parcel) -> Parcel:

@@ -8,11 +8,14 @@ from __future__ import annotations
 
 from functools import partial
 from pathlib import Path
+from traceback import walk_tb
 from typing import Any, NamedTuple
 
 import h5py
 
 from scfactor._engine.stored_arrays import check_chunks, check_whole, reporting_damage
+
+_READING_TASK = "make_dask_chunk"
 
 
 class LazyFile(NamedTuple):
@@ -49,10 +52,14 @@ def files_behind(array: Any) -> list[LazyFile]:
     return [file for file in found if file is not None]
 
 
+def arose_in_reading(error: Exception) -> bool:
+    return any(frame.f_code.co_name == _READING_TASK for frame, _ in walk_tb(error.__traceback__))
+
+
 def _file_read_by(layer: Any) -> LazyFile | None:
     for argument, _ in getattr(layer, "indices", ()):
         if isinstance(argument, partial) and len(argument.args) == 2 and not argument.keywords:
             module, name = (getattr(argument.func, field, "") for field in ("__module__", "__name__"))
-            if module.startswith("anndata.") and name == "make_dask_chunk":
+            if module.startswith("anndata.") and name == _READING_TASK:
                 return LazyFile(*argument.args)
     return None

@@ -21,7 +21,7 @@ _STRETCH = 2**20
 _LEAST_BYTES_TO_READ_AHEAD = 2**17
 
 
-def _damaged(detail: object) -> OSError:
+def damaged(detail: object) -> OSError:
     return OSError(f"The matrix cannot be read: its file is closed, truncated or damaged ({detail}).")
 
 
@@ -32,7 +32,7 @@ def reporting_damage() -> Iterator[None]:
     except MemoryError:
         raise
     except Exception as error:  # every codec has an exception of its own
-        raise _damaged(error) from error
+        raise damaged(error) from error
 
 
 def check_whole(file: h5py.File) -> None:
@@ -48,7 +48,7 @@ def check_chunks(array: Any) -> None:
     if type(getattr(array, "store", None)).__name__ == "LocalStore":
         may_be_zero = 0 < array.shape[0] % array.chunks[0] < 8
         if (n_missing := array.nchunks - array.nchunks_initialized) > may_be_zero:
-            raise _damaged(
+            raise damaged(
                 f"{n_missing:,} chunks of {array.path} are missing; "
                 "if they held only stored zeros, write the matrix again after `eliminate_zeros()`"
             )
