@@ -18,47 +18,15 @@ from scfactor._engine.simd import f32, fast_exp, fast_log1p
 from scfactor._models.gmf.mixture import Mixture
 from scfactor._models.gmf.problem import Problem, State
 from scfactor._models.gmf.sampling import draw, draw_from_every_batch
+from scfactor._models.gmf.shrinkage import Shrinkage
 from scfactor._models.gmf.svd import leading_svd
 
 _ROWS_AT_ONCE = 4096
 # The constants were chosen on real and simulated counts together, and the results vary little around them.
-_LEAST_DEPTH, _UNDONE, _NOISE_RATIO = 0.1, 0.7, 3.0
 _SIGNAL_SHARE = 0.5
 _RADIUS = 0.9
 _BATCH_CLUSTERS, _BATCH_SOFTNESS, _BATCH_ROUNDS, _LOCAL_SHARE = 32, 0.25, 6, 0.7
 _NEIGHBOURHOODS, _NEIGHBOURHOOD_SOFTNESS, _PULL = 128, 0.15, 0.5
-
-
-@dataclass(frozen=True)
-class Shrinkage:
-    """How the penalty has drawn a typical cell towards its batch's centre."""
-
-    centres: np.ndarray
-    to_axes: np.ndarray
-    from_axes: np.ndarray
-    ratios: np.ndarray
-    """The penalty over a typical cell's information, along each axis."""
-    targets: np.ndarray
-    """The ratios that every cell is given instead."""
-    typical_information: float
-
-    @classmethod
-    def of(
-        cls, centres: np.ndarray, forward: np.ndarray, axes: np.ndarray, ratios: np.ndarray, typical: float
-    ) -> Shrinkage:
-        """`axes` are in the solver's scores, which `forward` turns into the stored ones."""
-        # A penalty that predicts well also squeezes the axes of small cell types. Most of that is undone,
-        # except where the penalty far outweighs the counts, which marks noise.
-        targets = ratios * (1 - _UNDONE / (1 + (ratios / _NOISE_RATIO) ** 2))
-        parts = (centres, np.linalg.solve(forward, axes), axes.T @ forward, ratios, targets)
-        centres, to_axes, from_axes, ratios, targets = (part.astype(np.float32) for part in parts)
-        return cls(centres, to_axes, from_axes, ratios, targets, max(typical, 1e-30))
-
-    def equalized(self, scores: np.ndarray, batch: np.ndarray, information: np.ndarray) -> np.ndarray:
-        """Scores as if each cell had been shrunk alike, however deep it is."""
-        depth = np.maximum(information / f32(self.typical_information), f32(_LEAST_DEPTH))
-        along = (scores - self.centres[batch]) @ self.to_axes
-        return scores + (along * (self.ratios / depth[:, None] - self.targets) / (1 + self.targets)) @ self.from_axes
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from scfactor._models.gmf.embedding import apply_embedding
 from scfactor._models.gmf.gauge import Gauge, cheapest_shifts
 from scfactor._models.gmf.gene_step import batch_move
 from scfactor._models.gmf.problem import Problem, State
-from scfactor._models.gmf.result import Frame, batch_centres
+from scfactor._models.gmf.result import Frame
 from scfactor._models.gmf.sampling import draw_from_every_batch
+from scfactor._models.gmf.shrinkage import batch_centres
 from scfactor._models.gmf.sweep import sweep
 
 _MAX_ROUNDS = 30
@@ -50,7 +51,7 @@ def project(
     scores = np.ascontiguousarray(state.scores)
     if frame.embedding is None:
         return scores, None
-    shrinkage = replace(frame.embedding.shrinkage, centres=batch_centres(gauge, layout.latent).astype(np.float32))
+    shrinkage = replace(frame.embedding.shrinkage, centres=batch_centres(gauge, layout.latent))
     embedding = replace(frame.embedding, shrinkage=shrinkage)
     return scores, apply_embedding(embedding, problem, scores, last.cell_information, rng)
 

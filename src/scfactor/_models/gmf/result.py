@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from scfactor._models.gmf.alignment import Alignment
-from scfactor._models.gmf.embedding import Embedding, Shrinkage, fit_embedding
+from scfactor._models.gmf.embedding import Embedding, fit_embedding
 from scfactor._models.gmf.fit import Fit
-from scfactor._models.gmf.gauge import Gauge, fisher_axes
+from scfactor._models.gmf.gauge import Gauge
 from scfactor._models.gmf.identify import component_shares, identifying
 from scfactor._models.gmf.mixture import Mixture
 from scfactor._models.gmf.problem import Problem, State
+from scfactor._models.gmf.shrinkage import Shrinkage
 from scfactor._models.gmf.standardize import Standardization
 
 PARAMETRIZATIONS = ("auto", "denoised", "fisher", "B1", "B2", "B3")
@@ -54,24 +55,14 @@ def present(
             centre = np.average(shift, axis=0, weights=fit.last.batch_moments[:, 0]) @ metric
             populations = populations._replace(centres=(populations.centres + centre).astype(np.float32))
         populations = populations.with_shifts(np.zeros((1, layout.rank)))
-    information, axes = fisher_axes(state)
     gauge = identifying(problem, fit, "fisher" if aligns else parametrization, shift).then(scaling.to_user(layout))
+    shrinkage = Shrinkage.of(problem, fit, gauge) if parametrization == "denoised" and layout.rank else None
     gauge.apply(problem, state)
     _free_intercepts_of_batch(problem, state, fit.last.batch_moments[:, 0])
     embedding = coordinates = None
-    if parametrization == "denoised" and layout.rank:
-        forward = gauge.forward[layout.latent, layout.latent]
-        typical = float(np.median(fit.last.cell_information[problem.mass > 0]))
-        shrinkage = Shrinkage.of(
-            batch_centres(gauge, layout.latent), forward, axes, state.penalty / information, typical
-        )
+    if shrinkage is not None:
         embedding, coordinates = fit_embedding(problem, state, fit.last.cell_information, shrinkage, depth, rng)
     return Result(state, Frame(gauge, metric, populations, embedding), coordinates, component_shares(state))
-
-
-def batch_centres(gauge: Gauge, latent: slice) -> np.ndarray:
-    """The stored scores of a cell that the penalty has shrunk all the way."""
-    return -gauge.shift[:, latent] @ gauge.forward[latent, latent]
 
 
 def _free_intercepts_of_batch(problem: Problem, state: State, sizes: np.ndarray) -> None:
