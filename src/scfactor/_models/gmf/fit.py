@@ -70,6 +70,7 @@ def start(
     problem: Problem, null: State, settings: Settings, tuner: Tuner, rng: np.random.Generator
 ) -> tuple[State, State]:
     """The state of the design alone, and the first state with factors, for a problem in memory."""
+    _require_memory(problem, null.layout.width + settings.rank)
     design = replace(null.copy(), penalty=settings.penalty or 0.0)
     if isinstance(settings.dispersion, np.ndarray):
         design.dispersion = settings.dispersion
