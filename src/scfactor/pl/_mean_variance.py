@@ -59,5 +59,5 @@ def mean_variance(
             # A gene that the sample never caught lies far below the rest.
             panel.set_ylim(bottom=max(panel.get_ylim()[0], assumed.min() / 10))
         canvas.label(panel, title, "Fitted mean", "Variance around the fit")
-        canvas.legend(panel, "upper left")
+        canvas.legend(panel, "upper left" if entries.are_counts else "best")
     return canvas.finish(axes, ax, show)

@@ -22,6 +22,9 @@ def variance_explained(
 ) -> canvas.Drawn:
     """Each component's share of the variance or, for `gmf`, of the deviance.
 
+    The shares of `gmf` leave out what the intercepts, batches and covariates explain, which is usually most of
+    `uns["gmf"]["deviance_explained"]`.
+
     Parameters
     ----------
     {fitted}
