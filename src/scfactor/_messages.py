@@ -85,9 +85,9 @@ def resolve_rank(n_comps: Any, n_cells: int, n_genes: int, *, default: int = 30,
     return int(n_comps)
 
 
-def check_rank(n_comps: int, n_cells: int, n_genes: int) -> None:
+def check_rank(n_comps: int, n_cells: int, n_genes: int, name: str = "n_comps") -> None:
     if n_comps > min(n_cells, n_genes):
         raise ValueError(
-            f"n_comps={n_comps} is above the size of the data, {n_cells} cells × {n_genes} chosen genes. "
-            f"Lower n_comps to at most {min(n_cells, n_genes)}."
+            f"A rank of {n_comps} is above the size of the data, {n_cells} cells × {n_genes} chosen genes. "
+            f"Lower {name} to at most {min(n_cells, n_genes)}."
         )

@@ -89,6 +89,7 @@ def test_layers_of_offsets_and_weights_and_no_intercept():
     adata, design = regression_data("poisson", "log")
     rng = np.random.default_rng(1)
     adata.layers["exposure"], adata.layers["trust"] = rng.normal(1, 0.2, adata.shape), rng.integers(0, 3, adata.shape)
+    adata.layers["trust"][:, 0] += 1
     fit(adata, "poisson", "log", covariates="age", offset="exposure", weights="trust", gene_intercept=False)
     for gene in range(4):
         extra = {"offset": adata.layers["exposure"][:, gene], "freq_weights": adata.layers["trust"][:, gene]}

@@ -152,7 +152,7 @@ def test_bad_values(cells, method):
         cells.X.data[0] = value
         with pytest.raises(ValueError, match=message):
             fit(method, cells)
-    with pytest.raises(ValueError, match="No chosen gene varies"):
+    with pytest.raises(ValueError, match="none of the 4 chosen genes of X varies"):
         fit(method, ad.AnnData(np.full((9, 4), 0.5)))
     with pytest.raises(ValueError, match="above the size"):
         fit(method, cells, 61)

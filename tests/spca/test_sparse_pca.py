@@ -115,7 +115,7 @@ def test_automatic_penalties_find_the_programs(cells, penalty):
     found, truth = cells.varm["sparse_pca"] != 0, np.arange(60)[:, None] // 12 == np.arange(3)
     assert found[truth].all()
     assert found[~truth].mean() < 0.1
-    assert ("cv" in cells.uns["sparse_pca"]) == (penalty == "cv")
+    assert ("penalty_selection" in cells.uns["sparse_pca"]) == (penalty == "cv")
 
 
 def test_cross_validation_spares_dense_loadings():

@@ -37,10 +37,10 @@ def require_counts(selection: Selection, summary: Summary, who: str) -> None:
     """Fractional counts pass; log-normalised values do not."""
     require_non_negative(selection, summary, who)
     if summary.n_fractional > summary.n_nonzero / 2 and summary.gene_max.max() <= _LARGEST_LOG:
-        refuse_log_normalised(selection, who)
+        _refuse_log_normalised(selection, who)
 
 
-def refuse_log_normalised(selection: Selection, who: str) -> None:
+def _refuse_log_normalised(selection: Selection, who: str) -> None:
     top = first_rows(selection.adata, selection.layer)
     values = top.data[np.isfinite(top.data)]
     if np.all(values == np.floor(values)) or values.max() > _LARGEST_LOG:
@@ -59,6 +59,11 @@ def warn_if_counts(selection: Selection, summary: Summary, who: str) -> None:
         )
 
 
+def nothing_varies(selection: Selection, beyond: str = "") -> ValueError:
+    genes = f"the {len(selection.genes):,} chosen genes of {selection.name}"
+    return ValueError(f"There is nothing to fit: none of {genes} varies{beyond}.")
+
+
 def warn_degenerate(n_genes: int, n_cells: int, n_absent: int = 0) -> None:
     """The one warning about genes and cells that carry no information."""
     parts = [
@@ -71,8 +76,9 @@ def warn_degenerate(n_genes: int, n_cells: int, n_absent: int = 0) -> None:
 
 
 def count_absent(summary: Summary) -> int:
-    """Genes that vary, but sum to zero in some batch."""
-    return int(np.sum((summary.batch_sums == 0).any(axis=0) & ~summary.constant_genes & (summary.gene_min >= 0)))
+    """Genes that vary, but sum to zero in some batch that is not empty altogether."""
+    sums = summary.batch_sums[summary.batch_sums.any(axis=1)]
+    return int(np.sum((sums == 0).any(axis=0) & ~summary.constant_genes & (summary.gene_min >= 0)))
 
 
 def _suggest_layers(selection: Selection) -> str:

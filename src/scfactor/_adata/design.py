@@ -39,8 +39,10 @@ class Batches:
 
 def read_batches(adata: AnnData, batch_key: Keys) -> Batches:
     codes, levels = np.zeros(adata.n_obs, np.int64), [""]
-    for position, name in enumerate(as_names(batch_key)):
+    for position, name in enumerate(names := as_names(batch_key)):
         own_codes, own_levels = _factorize(_complete(column(adata, "obs", name), f"Batch column {name!r}"))
+        if len(names) > 1:  # or two combinations could get one name
+            own_levels = [level.replace("\\", "\\\\").replace("|", "\\|") for level in own_levels]
         pairs, codes = np.unique(codes * len(own_levels) + own_codes, return_inverse=True)
         joint = " | " if position else ""
         levels = [levels[pair // len(own_levels)] + joint + own_levels[pair % len(own_levels)] for pair in pairs]
@@ -167,7 +169,7 @@ def finite_numbers(values: Any, what: str) -> np.ndarray:
 def _complete(values: pd.Series, what: str) -> pd.Series:
     if n_missing := int(values.isna().sum()):
         raise ValueError(f"{what} has {n_missing:,} missing values. Fill them, or drop those rows.")
-    return values
+    return values.infer_objects() if values.dtype == object else values
 
 
 def _factorize(values: pd.Series) -> tuple[np.ndarray, list[str]]:
@@ -177,7 +179,11 @@ def _factorize(values: pd.Series) -> tuple[np.ndarray, list[str]]:
     levels = [
         int(item) if isinstance(item, float) and item.is_integer() else item for item in categorical.categories[used]
     ]
-    return (np.cumsum(used) - 1)[categorical.codes], [str(level) for level in levels]
+    merged, texts = pd.factorize(text_array(levels))
+    if len(texts) < len(levels):
+        alike = listing(texts[np.bincount(merged) > 1])
+        warn(f"{values.name!r} holds {alike} both as text and as another type. Each counts as one level.")
+    return merged[np.cumsum(used) - 1][categorical.codes], list(texts)
 
 
 def _independent_columns(matrix: np.ndarray, groups: np.ndarray | None) -> np.ndarray:

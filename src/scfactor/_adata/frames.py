@@ -18,5 +18,13 @@ def column(adata: AnnData, axis: str, name: str) -> pd.Series:
     return frame[[name]].to_memory()[name]
 
 
+def in_order(values: Any, names: pd.Index) -> Any:
+    """A Series that is indexed by the same names, in their order. Anything else goes by position."""
+    if isinstance(values, pd.Series) and values.index.is_unique and names.is_unique and len(values) == len(names):
+        order = values.index.get_indexer(names)
+        return values.iloc[order] if (order >= 0).all() else values
+    return values
+
+
 def drop_column(frame: Any, name: str) -> None:
     del (frame if isinstance(frame, pd.DataFrame) else frame.ds)[name]

@@ -1,10 +1,11 @@
 """Cells and genes, as users name them."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 import numpy as np
 import pandas as pd
 
+from scfactor._adata.frames import in_order
 from scfactor._messages import unknown
 
 Index = str | int | slice | Sequence[str] | Sequence[int] | np.ndarray | None
@@ -15,7 +16,9 @@ def positions(names: pd.Index, wanted: Index, what: str) -> np.ndarray:
     everything = np.arange(len(names))
     if wanted is None or isinstance(wanted, slice):
         return everything[wanted or slice(None)]
-    values = np.atleast_1d(np.asarray(wanted))
+    values = np.atleast_1d(np.asarray(sorted(wanted) if isinstance(wanted, Set) else wanted))
+    if values.dtype.kind == "b":
+        values = np.atleast_1d(np.asarray(in_order(wanted, names)))
     if values.dtype.kind == "b" and len(values) != len(names):
         raise ValueError(f"A mask of {what}s needs {len(names)} values; got {len(values)}.")
     if values.dtype.kind in "iu" and len(values) and not -len(names) <= values.min() <= values.max() < len(names):

@@ -13,8 +13,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from scfactor._adata.backed import is_backed_view, view_parts
-from scfactor._adata.frames import column
+from scfactor._adata.backed import is_backed_view, read_x, view_parts
+from scfactor._adata.frames import column, in_order
 from scfactor._engine import Block, BlockSource, Runtime, open_source
 from scfactor._engine.readers import CSC_ON_DISK, RowSubset, is_dask, make_reader
 from scfactor._messages import check_integer, unknown
@@ -77,27 +77,30 @@ def select(
     rng: Seed = None,
 ) -> Selection:
     """Resolve the shared keywords, in both of scanpy's spellings."""
-    if not isinstance(adata, AnnData):
-        raise TypeError(f"Expected an AnnData object; got {type(adata).__name__}. Wrap it: `anndata.AnnData(X)`.")
-    for old, new, both in (
-        ("layer", "use", layer is not None and use is not None),
-        ("mask_var", "mask", mask_var is not DEFAULT_MASK and mask is not DEFAULT_MASK),
-        (
-            "random_state",
-            "rng",
-            rng is not None and not (isinstance(random_state, int) and random_state == 0),
-        ),
-    ):
-        if both:
-            raise TypeError(f"`{old}` and `{new}` mean the same: give only one.")
+    check_adata(adata)
+    _only_one("layer", "use", layer is not None and use is not None)
+    _only_one("mask_var", "mask", mask_var is not DEFAULT_MASK and mask is not DEFAULT_MASK)
     layer = layer if use is None else _layer_of(adata, use)
     _matrix(adata, layer)
     chosen, mask_name = _gene_mask(adata, mask_var if mask is DEFAULT_MASK else mask)
     if adata.n_obs == 0 or not chosen.any():
         raise ValueError(f"There is nothing to work on: {adata.n_obs} cells and {chosen.sum()} chosen genes.")
-    seed = resolve_seed(random_state if rng is None else rng)
+    seed = resolve_seed(random_state, rng)
     genes = np.flatnonzero(chosen)
     return Selection(adata, layer, genes[source_order(adata, genes)], seed, mask_name)
+
+
+def check_adata(adata: Any) -> None:
+    if not isinstance(adata, AnnData):
+        raise TypeError(f"Expected an AnnData object; got {type(adata).__name__}. Wrap it: `anndata.AnnData(X)`.")
+
+
+def select_query(adata: AnnData, layer: str | None, use: Any, fitted_layer: str | None) -> Selection:
+    """All genes of new cells, by default in the layer that a fit read, if they have one of that name."""
+    check_adata(adata)
+    if layer is None and use is None and fitted_layer in layer_names(adata):
+        layer = fitted_layer
+    return select(adata, layer=layer, use=use, mask_var=None)
 
 
 def source_order(adata: AnnData, genes: np.ndarray) -> np.ndarray:
@@ -108,7 +111,9 @@ def source_order(adata: AnnData, genes: np.ndarray) -> np.ndarray:
     return np.argsort(stored)
 
 
-def resolve_seed(state: Seed) -> int:
+def resolve_seed(random_state: Seed, rng: Seed) -> int:
+    _only_one("random_state", "rng", rng is not None and not (isinstance(random_state, int) and random_state == 0))
+    state = random_state if rng is None else rng
     if isinstance(state, Integral):
         return check_integer("random_state", state, 0)
     if isinstance(state, np.random.RandomState):
@@ -130,6 +135,11 @@ def first_rows(adata: AnnData, layer: str | None, n_rows: int = 256) -> Block:
     return make_reader(matrix[:n_rows] if sparse.issparse(matrix) else matrix, None)(0, n_rows)
 
 
+def _only_one(old: str, new: str, both_given: bool) -> None:
+    if both_given:
+        raise TypeError(f"`{old}` and `{new}` mean the same: give only one.")
+
+
 def _matrix(adata: AnnData, layer: str | None) -> Any:
     if layer is not None and layer not in layer_names(adata):
         raise KeyError(unknown("layer", layer, layer_names(adata)))
@@ -137,7 +147,7 @@ def _matrix(adata: AnnData, layer: str | None) -> Any:
         parent, rows, _ = view_parts(adata)
         whole = _matrix(parent, layer)
         return whole if np.array_equal(rows, np.arange(parent.n_obs)) else RowSubset(whole, rows)
-    matrix = adata.X if layer is None else adata.layers[layer]
+    matrix = read_x(adata) if layer is None else adata.layers[layer]
     if matrix is None:
         raise ValueError(f"adata.X is None. Name a layer with `layer=`; there are: {layer_names(adata)}.")
     if np.dtype(matrix.dtype).kind not in "biuf":
@@ -164,13 +174,15 @@ def _gene_mask(adata: AnnData, mask: Any) -> tuple[np.ndarray, str | None]:
         mask = "highly_variable" if "highly_variable" in adata.var.columns else None
     if mask is None:
         return np.ones(adata.n_vars, bool), None
-    if type(mask).__name__ == "AdRef":
+    if type(mask).__name__ == "AdRef" and type(mask.acc).__name__ == "MetaAcc" and mask.acc.dim == "var":
         mask = mask.idx
     name = None
     if isinstance(mask, str):
         name = mask if mask in adata.var.columns else mask.removeprefix("var.")
         mask = column(adata, "var", name)
-    values = pd.Series(mask) if np.ndim(mask) == 1 else None
+    values = (
+        pd.Series(in_order(mask, adata.var_names)) if pd.api.types.is_list_like(mask) and np.ndim(mask) == 1 else None
+    )
     if values is None or len(values) != adata.n_vars or pd.api.types.infer_dtype(values) != "boolean":
         raise ValueError(f"mask_var must name a boolean column of var, or be {adata.n_vars} booleans, one per gene.")
     if values.isna().any():

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy as copying
+import re
+import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,11 +16,15 @@ from anndata import AnnData
 from scfactor._adata.backed import is_backed_view, twin, view_parts
 from scfactor._adata.design import text_array
 from scfactor._adata.frames import drop_column
-from scfactor._adata.selection import Selection
+from scfactor._adata.selection import Selection, check_adata
+from scfactor._engine.forking import fork_safe
 from scfactor._models.rank import RankChoice
 
 FORMAT_VERSION = 1
 ALIGNED_SLOTS = ("obs", "obsm", "var", "varm")
+_UNSTORABLE = re.compile(r"[/\\]|^(\.|__|$|zarr\.json$)")
+# Threads may store into one object, whose tables are not safe for that.
+_storing = fork_safe(threading.RLock())
 Writes = dict[str, dict[str, Any]]
 
 
@@ -40,9 +46,12 @@ class Output:
 
 
 def check_key(key_added: str | None) -> None:
-    if key_added is not None and (not isinstance(key_added, str) or key_added in {"", ".", ".."} or "/" in key_added):
+    if key_added is None:
+        return
+    if not isinstance(key_added, str) or not key_added.isprintable() or _UNSTORABLE.search(key_added):
         raise ValueError(
-            f"key_added must be a non-empty string without '/', which files cannot hold; got {key_added!r}."
+            "key_added must be a non-empty string that h5ad and zarr files can hold: without '/' or '\\', "
+            f"and not starting with '.' or '__'; got {key_added!r}."
         )
 
 
@@ -97,6 +106,12 @@ def _store(selection: Selection, output: Output, key: str, scores_key: str, copy
 def commit(adata: AnnData, writes: Writes, *, copy: bool = False) -> AnnData | None:
     """Set `adata.<slot>[name]` for every entry, or for none. It returns the copy, if one is asked for."""
     writes = writes | {"uns": storable(writes.get("uns", {}))}
+    with _storing:
+        target = _commit(adata, writes, copy)
+    return target if copy else None
+
+
+def _commit(adata: AnnData, writes: Writes, copy: bool) -> AnnData:
     if is_backed_view(adata):
         # Such a view cannot own anything, so it is pointed at a twin of its parent that holds the results.
         parent, cells, genes = view_parts(adata)
@@ -115,7 +130,7 @@ def commit(adata: AnnData, writes: Writes, *, copy: bool = False) -> AnnData | N
     else:
         target = adata
         _apply(target, writes)
-    return target if copy else None
+    return target
 
 
 def storable(value: Any) -> Any:
@@ -142,13 +157,29 @@ def _spread(values: Any, positions: np.ndarray, length: int) -> Any:
     return whole
 
 
+def stored_keys(adata: AnnData) -> list[str]:
+    """Those of fits and projections."""
+    check_adata(adata)
+    return [key for key, value in list(adata.uns.items()) if isinstance(value, Mapping) and "scores_key" in value]
+
+
+def _replaced(adata: AnnData, writes: Writes) -> list[tuple[str, str]]:
+    """The fields of the fit that gives way to a new one under its key. Any other fit must stay whole."""
+    stale = []
+    for key in stored_keys(adata):
+        record = adata.uns[key]
+        fields = [("uns", key), *((slot, str(name)) for slot, names in record["written"].items() for name in names)]
+        if "scores_key" in writes["uns"].get(key, ()):
+            stale += fields
+        elif str(record["scores_key"]) in {key, f"X_{key}"}:  # else it is a record that the user has copied
+            for slot, name in fields:
+                if name in writes.get(slot, ()):
+                    raise ValueError(f"{slot}[{name!r}] belongs to the fit {key!r}. Choose another `key_added`.")
+    return stale
+
+
 def _apply(adata: AnnData, writes: Writes) -> None:
-    changes: dict[tuple[str, str], Any] = {}
-    for key in writes["uns"]:
-        previous = adata.uns.get(key)
-        if isinstance(previous, Mapping) and "format_version" in previous:
-            stale = previous.get("written", {})
-            changes |= {(slot, str(name)): None for slot in stale for name in stale[slot]}
+    changes: dict[tuple[str, str], Any] = dict.fromkeys(_replaced(adata, writes))
     changes |= {(slot, name): value for slot, entries in writes.items() for name, value in entries.items()}
     before = {(slot, name): _get(adata, slot, name) for slot, name in changes}
     try:

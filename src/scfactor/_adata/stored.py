@@ -11,7 +11,7 @@ import pandas as pd
 from anndata import AnnData
 
 from scfactor._adata.frames import column
-from scfactor._adata.store import FORMAT_VERSION
+from scfactor._adata.store import FORMAT_VERSION, stored_keys
 from scfactor._messages import listing, unknown
 
 
@@ -89,10 +89,6 @@ class StoredFit:
 
     def _incomplete(self, slot: str, name: str) -> KeyError:
         return KeyError(f"The fit {self.key!r} is incomplete: {slot}[{name!r}] is gone. Fit it again.")
-
-
-def stored_keys(adata: AnnData) -> list[str]:
-    return [key for key, value in adata.uns.items() if isinstance(value, Mapping) and "scores_key" in value]
 
 
 def load_fit(adata: AnnData, key: str | None, *methods: str) -> StoredFit:

@@ -4,7 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
+
+from scfactor._engine.forking import fork_safe
+
+compiler_lock = fork_safe(global_compiler_lock)
+"""Numba holds it whenever it compiles, or loads from its cache."""
 
 # "nnan" and "ninf" stay off: NaN marks a missing value and infinity a step out of bounds.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scfactor._engine.block import Block
+from scfactor._engine.block import Block, as_block
 from scfactor._engine.jit import exact_kernel
 from scfactor._engine.source import BlockSource
 from scfactor._engine.sums import GroupSums, Largest, Partial, Rows, present_groups
@@ -26,12 +26,13 @@ class Summary:
     gene_max: np.ndarray
     cell_sums: np.ndarray
     cell_nonzero: np.ndarray
+    cell_missing: np.ndarray
     n_infinite: int
     n_negative: int
     n_fractional: int
 
     def for_genes(self, keep: np.ndarray) -> Summary:
-        """Without some genes. The cells' figures stay, so this is exact only if those genes are empty."""
+        """Without some genes. The cells' figures stay, so this is exact only if those genes are all zeros."""
         kept = {name: values[keep] for name, values in vars(self).items() if name.startswith("gene_")}
         return replace(self, batch_sums=self.batch_sums[:, keep], **kept)
 
@@ -56,33 +57,56 @@ class Summary:
     def empty_cells(self) -> np.ndarray:
         return self.cell_nonzero == 0
 
+    @property
+    def unseen_cells(self) -> np.ndarray:
+        """Cells whose every entry is missing."""
+        return self.cell_missing == len(self.gene_missing)
 
-def summarize(source: BlockSource, batch: np.ndarray | None = None, n_batches: int = 1) -> Summary:
-    """One pass. `batch` holds each cell's code, below `n_batches`."""
+
+def summarize(
+    source: BlockSource, batch: np.ndarray | None = None, n_batches: int = 1, weight: np.ndarray | None = None
+) -> Summary:
+    """One pass. `batch` holds each cell's code, below `n_batches`.
+
+    Given the cells' `weight`, an entry is missing where that, or the source's layer "weights", is 0.
+    """
     source.runtime.progress.plan("reading", cells=source.n_rows)
     codes = np.zeros(source.n_rows, np.int32) if batch is None else batch
-    found = source.map_reduce(_summarize_block, n_batches, {"batch": codes})
+    found = source.map_reduce(
+        _summarize_block, n_batches, {"batch": codes} | ({} if weight is None else {"weight": weight})
+    )
     squares, nonzero, missing = found["genes"].T.copy()
     low, high = (found["extremes"].values * [-1, 1]).T
     has_zero = nonzero + missing < source.n_rows
     low, high = np.where(has_zero, np.minimum(low, 0), low), np.where(has_zero, np.maximum(high, 0), high)
     genes = (found["batch_sums"], squares, nonzero, missing, low, high)
     n_infinite, n_negative, n_fractional = map(int, found["faults"])
-    cells = (found["cell_sums"], found["cell_nonzero"])
+    cells = (found["cell_sums"], found["cell_nonzero"], found["cell_missing"])
     return Summary(source.n_rows, *genes, *cells, n_infinite, n_negative, n_fractional)
 
 
 def _summarize_block(block: Block, rows: Rows, n_batches: int) -> Partial:
+    if "weight" in rows:
+        block = _hide_weightless(block, rows["weight"])
     present, local = present_groups(rows["batch"])
     sums, genes = np.zeros((len(present), block.n_cols)), np.zeros((block.n_cols, 3))
     extremes = np.tile(np.array([np.inf, -np.inf], np.float32), (block.n_cols, 1))
     cell_sums, cell_nonzero = np.zeros(block.n_rows), np.zeros(block.n_rows, np.int32)
     faults = _accumulate(*block.csr, local, sums, genes, extremes, cell_sums, cell_nonzero)
+    gaps = np.flatnonzero(np.isnan(block.data)) if genes[:, 2].any() else np.empty(0, np.int64)
+    cell_missing = np.diff(np.searchsorted(gaps, block.indptr)).astype(np.int32)
     totals = {"batch_sums": GroupSums(present, sums, n_batches), "genes": genes, "faults": np.array(faults)}
     return Partial(
         totals | {"extremes": Largest(extremes * np.array([-1, 1], np.float32))},
-        {"cell_sums": cell_sums, "cell_nonzero": cell_nonzero},
+        {"cell_sums": cell_sums, "cell_nonzero": cell_nonzero, "cell_missing": cell_missing},
     )
+
+
+def _hide_weightless(block: Block, weight: np.ndarray) -> Block:
+    shown = weight[:, None] > 0
+    if "weights" in block.layers:
+        shown = shown & (block.layers["weights"].to_matrix().toarray() > 0)
+    return block if shown.all() else as_block(np.where(shown, block.to_matrix().toarray(), np.nan))
 
 
 @exact_kernel

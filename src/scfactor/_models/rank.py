@@ -29,7 +29,10 @@ def eigengap_rank(eigenvalues: np.ndarray, largest: int) -> tuple[int, float]:
     """
     largest = min(largest, len(eigenvalues) - EDGE_POINTS)
     if largest < 1:
-        raise ValueError(f"The eigengap rule needs more than {EDGE_POINTS} cells and genes. Use another criterion.")
+        raise ValueError(
+            f"The eigengap rule needs more than {EDGE_POINTS} cells and genes that vary. "
+            "Use another criterion, or choose the rank yourself."
+        )
     gaps = -np.diff(eigenvalues[: largest + 1])
     rank, threshold, seen = largest, 0.0, set()
     ceiling = None
@@ -47,6 +50,8 @@ def eigengap_rank(eigenvalues: np.ndarray, largest: int) -> tuple[int, float]:
 def eigengap_choice(eigenvalues: np.ndarray, ranks: np.ndarray) -> RankChoice:
     """The candidate (ascending) nearest to Onatski's rank, from descending `eigenvalues`."""
     rank, threshold = eigengap_rank(eigenvalues, int(ranks[-1]))
+    if ranks[0] >= len(eigenvalues):
+        raise ValueError(f"The data have only {len(eigenvalues)} dimensions. Give smaller ranks.")
     ranks = ranks[ranks < len(eigenvalues)]
     padded = np.concatenate([[np.nan], eigenvalues])
     table = {"rank": ranks, "eigenvalue": padded[ranks], "eigengap": padded[ranks] - padded[ranks + 1]}

@@ -10,7 +10,7 @@ from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 from scfactor._engine.block import stack
 from scfactor._engine.resources import require_memory
-from scfactor._messages import check_integer, check_number
+from scfactor._messages import check_flag, check_integer, check_number
 from scfactor._models.simulation import Simulation
 
 
@@ -83,11 +83,11 @@ def simulate(
         batch_strength=check_number("batch_strength", batch_strength),
         overdispersion=check_number("overdispersion", overdispersion),
         n_gradients=check_integer("n_gradients", n_gradients, 0),
-        seed=resolve_seed(random_state if rng is None else rng),
+        seed=resolve_seed(random_state, rng),
     )
     if path is None:
         require_memory(16.0 * n_cells * model.expected_nonzero, "The simulation", "Pass `path=` to write it to a file.")
-    cells = model.draw_cells(sort_by_batch)
+    cells = model.draw_cells(check_flag("sort_by_batch", sort_by_batch))
 
     def labels(codes: np.ndarray, stem: str, count: int) -> pd.Categorical:
         return pd.Categorical.from_codes(codes, [f"{stem}_{index + 1}" for index in range(count)])
@@ -110,6 +110,6 @@ def simulate(
     with Runtime("simulate", n_jobs) as runtime:
         blocks = model.draw_counts(cells, runtime)
         if path is not None:
-            return write_blocks(adata, blocks, Path(path))
+            return write_blocks(adata, blocks, Path(path).expanduser())
         adata.X = stack(list(blocks)).to_matrix()
     return adata

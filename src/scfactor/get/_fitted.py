@@ -54,7 +54,7 @@ def fitted(
     on_link_scale = check_option("kind", kind, ("response", "link")) == "link"
     window = Window.of(adata, key, cells, genes)
     likelihood = window.stored.likelihood
-    normalizes = "depth" in left_out and likelihood.is_log_counts and window.stored.layout.cell_intercept
+    normalizes = "depth" in left_out and "totals" in window.fit.info
     shifts = window.at_common_depth(left_out) if normalizes else np.zeros((len(window.cells), 1))
     if on_link_scale:
         return window.table(lambda rows, eta: eta + shifts[rows], likelihood.predictor(window.gene_means), left_out)

@@ -44,7 +44,7 @@ def sample_counts(
     >>> sf.get.sample_counts(adata).shape
     (700, 765)
     """
-    generator = np.random.default_rng(resolve_seed(random_state if rng is None else rng))
+    generator = np.random.default_rng(resolve_seed(random_state, rng))
     window = Window.of(adata, key, cells, genes)
     likelihood, weights = window.stored.likelihood, np.maximum(window.exposure("weights", 1.0), 1e-10)
     dispersion = np.where(window.dispersion > 0, window.dispersion, 1.0)

@@ -7,9 +7,9 @@ import pandas as pd
 from anndata import AnnData
 
 from scfactor._adata import programs as mapping
-from scfactor._adata.selection import select
-from scfactor._adata.store import check_key, store
-from scfactor._adata.stored import StoredFit, stored_keys
+from scfactor._adata.selection import select_query
+from scfactor._adata.store import check_key, store, stored_keys
+from scfactor._adata.stored import StoredFit
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 from scfactor._messages import check_flag, check_integer, check_number, check_option, listing
@@ -102,10 +102,7 @@ def map_programs(
     check_option("method", method, METHODS)
     tol, max_iter = check_number("tol", tol), check_integer("max_iter", max_iter)
     found = _find(adata, programs, key)
-    fitted_layer = found.params.get("layer", "") if isinstance(found, StoredFit) else ""
-    if layer is None and use is None and fitted_layer in getattr(adata, "layers", ()):
-        layer = fitted_layer
-    query = select(adata, layer=layer, use=use, mask_var=None)
+    query = select_query(adata, layer, use, found.params.get("layer") if isinstance(found, StoredFit) else None)
     with Runtime("map_programs", n_jobs, progress) as runtime:
         selection, output = mapping.map_programs(
             query,
@@ -128,7 +125,7 @@ def _find(adata: AnnData, programs: Any, key: str | None) -> pd.DataFrame | Stor
         raise ValueError("`key` names a fit in `programs`, which must then be an AnnData object.")
     if not isinstance(programs, str | PathLike):
         return programs
-    fits = stored_keys(adata) if isinstance(adata, AnnData) else []
+    fits = stored_keys(adata)
     if programs in fits:
         return mapping.load_programs(adata, str(programs))
     if not Path(programs).expanduser().exists():

@@ -5,7 +5,7 @@ from anndata import AnnData
 from scfactor._adata.design import Keys
 from scfactor._adata.genes import match_genes
 from scfactor._adata.methods import implementation
-from scfactor._adata.selection import select
+from scfactor._adata.selection import select_query
 from scfactor._adata.store import check_key, store_projection
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
@@ -67,9 +67,11 @@ def project(
     methods = implementation(fit.method)
     if "reference_key" in fit.info:
         raise ValueError(f"{fit.key!r} is itself a projection. Pass the object that was fitted as the reference.")
-    if layer is None and use is None and fit.params.get("layer", "") in query.layers:
-        layer = fit.params["layer"]
-    selection = select(query, layer=layer, use=use, mask_var=None)
+    if query is reference and key_added in {None, fit.key} and not copy:
+        raise ValueError(
+            f"The query is the reference, so its scores would replace the fit {fit.key!r}. Pass `key_added`."
+        )
+    selection = select_query(query, layer, use, fit.params.get("layer"))
     match = match_genes(selection, reference.var_names[fit.genes], gene_symbols)
     with Runtime("project", n_jobs, progress) as runtime:
         output = methods.project(match.selection, fit, fit.genes[match.wanted], batch_key, runtime)

@@ -72,7 +72,7 @@ def select_rank(
         if not isinstance(ranks, Iterable) or not (ranks := list(ranks)):
             raise ValueError(f"ranks must list the candidates, such as `range(1, 21)`; got {ranks!r}.")
         candidates = np.unique([check_integer("Each of ranks", rank, 0 if method == "gmf" else 1) for rank in ranks])
-        check_rank(int(candidates[-1]), adata.n_obs, len(selection.genes))
+        check_rank(int(candidates[-1]), adata.n_obs, len(selection.genes), "ranks")
     with Runtime("select_rank", n_jobs, progress) as runtime:
         choice = methods.select_rank(selection, method, criterion, candidates, runtime, **keywords)
     record = rank_record(method, choice) | {"params": selection.params}

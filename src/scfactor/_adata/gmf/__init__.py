@@ -9,16 +9,25 @@ import numpy as np
 
 from scfactor._adata.checks import warn_degenerate
 from scfactor._adata.design import Keys, as_names, design_of_query
-from scfactor._adata.gmf.inputs import Exposure, Inputs, check_support, make_problem, read_inputs
+from scfactor._adata.gmf.inputs import Exposure, Inputs, make_problem, read_inputs, summarize_observed
 from scfactor._adata.gmf.options import for_genes, read_parametrization, read_settings
 from scfactor._adata.gmf.record import StoredGmf, padded, to_output
 from scfactor._adata.gmf.warm_start import warm_start
 from scfactor._adata.selection import Selection
-from scfactor._adata.store import Output, penalty_record, rank_record
-from scfactor._adata.stored import StoredFit, load_fit, stored_keys
+from scfactor._adata.store import Output, penalty_record, rank_record, stored_keys
+from scfactor._adata.stored import StoredFit, load_fit
 from scfactor._engine import Runtime
-from scfactor._engine.summary import summarize
-from scfactor._messages import check_integer, check_option, check_rank, resolve_rank, unknown, warn, warn_not_converged
+from scfactor._engine.resources import require_memory
+from scfactor._messages import (
+    ConvergenceWarning,
+    check_integer,
+    check_option,
+    check_rank,
+    resolve_rank,
+    unknown,
+    warn,
+    warn_not_converged,
+)
 from scfactor._models.gmf import projection
 from scfactor._models.gmf.fit import Settings, fit
 from scfactor._models.gmf.likelihood import Likelihood
@@ -76,15 +85,12 @@ def run(
     earlier = None if init in INITS else load_fit(adata, key if init == "warm" else init)
     inputs, settings = _prepare(selection, runtime, likelihood, keywords)
     problem, extra = inputs.problem, {"n_cells": adata.n_obs}
-    if isinstance(n_comps, str):
+    if isinstance(n_comps, str) and not inputs.largest_rank:
+        n_comps = 0
+    elif isinstance(n_comps, str):
         choice = Selector(problem, inputs.null, settings).rank("eigengap", None, _N_FOLDS)
         n_comps, extra = choice.rank, extra | {"rank_selection": rank_record("gmf", choice)}
-    # Beyond what the design leaves free, components would only be zero.
-    layout = inputs.null.layout
-    rank = max(
-        min(int(n_comps), problem.n_genes - layout.n_gene_terms, problem.n_active - layout.n_cell_terms),
-        0,
-    )
+    rank = min(int(n_comps), inputs.largest_rank)
     settings = replace(settings, rank=rank, init=init if earlier is None else warm_start(inputs, earlier, rank))
     if isinstance(keywords["penalty"], str) and keywords["penalty"] == "cv" and rank:
         factor, table = Selector(problem, inputs.null, settings).penalty_factor(_N_FOLDS)
@@ -117,7 +123,7 @@ def _recorded(name: str, value: Any) -> Any:
 
 def _warn_of_stragglers(n_cells: int) -> None:
     if n_cells:
-        warn(f"The scores of {n_cells:,} cells did not converge. A larger `penalty` helps.")
+        warn(f"The scores of {n_cells:,} cells did not converge. A larger `penalty` helps.", ConvergenceWarning)
 
 
 def select_rank(
@@ -138,8 +144,10 @@ def select_rank(
     read_parametrization(parametrization, likelihood)  # accepted with the fit's keywords; it changes no criterion
     n_folds, init = check_integer("n_folds", n_folds, 2), check_option("init", init, INITS)
     inputs, settings = _prepare(selection, runtime, likelihood, keywords)
+    if not inputs.largest_rank:
+        raise ValueError("There is no rank to choose: the intercepts, batches and covariates alone fit so few values.")
     if ranks is not None:
-        check_rank(int(ranks[-1]), inputs.problem.n_active, inputs.problem.n_genes)
+        check_rank(int(ranks[-1]), inputs.problem.n_active, inputs.problem.n_genes, "ranks")
     return Selector(inputs.problem, inputs.null, replace(settings, init=init)).rank(criterion, ranks, n_folds)
 
 
@@ -148,6 +156,7 @@ def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys
     varying, layout, likelihood = stored.dispersion[genes] > 0, stored.layout, stored.likelihood
     if not varying.any():
         raise ValueError("The genes that the query shares with the fit were all empty or constant in the reference.")
+    require_memory(12.0 * query.adata.n_obs * layout.width, "The projection", "Project the cells in parts.")
     query, genes = query.narrowed(varying), genes[varying]
     design, new_batches = design_of_query(query.adata, fit.info["design"], batch_key)
     for role in ("offset", "weights"):
@@ -158,8 +167,7 @@ def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys
             )
     exposure = Exposure.read(query, offset=fit.params.get("offset"), weights=fit.params.get("weights"))
     exposure.checked_layer(query, "offset", runtime)
-    summary = summarize(query.open(runtime))
-    check_support(query, summary, likelihood)
+    summary = summarize_observed(query, runtime, likelihood, design, exposure)
     problem, n_empty = make_problem(query, runtime, summary, likelihood, design, exposure, layout.cell_intercept)
     warn_degenerate(0, n_empty)
     x = with_intercept(design.covariates, layout.gene_intercept)

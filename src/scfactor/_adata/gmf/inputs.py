@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from scfactor._adata.checks import count_absent, require_counts, require_finite, warn_degenerate
+from scfactor._adata.checks import count_absent, nothing_varies, require_counts, require_finite, warn_degenerate
 from scfactor._adata.design import Keys, as_names, finite_numbers, read_covariates, read_design
-from scfactor._adata.frames import column
+from scfactor._adata.frames import column, in_order
 from scfactor._adata.selection import Selection, layer_names
 from scfactor._engine import Runtime
 from scfactor._engine.summary import Summary, summarize
 from scfactor._messages import check_flag, unknown
 from scfactor._models.design import Design
-from scfactor._models.gmf.likelihood import Likelihood
+from scfactor._models.gmf.likelihood import DEEP_COUNT, Likelihood
 from scfactor._models.gmf.problem import Layout, Problem, State
 from scfactor._models.gmf.standardize import Standardization
 from scfactor._models.gmf.start import design_only
@@ -52,7 +52,7 @@ class Exposure:
                         f"{role} must name a column of obs or a layer, "
                         f"or have one value for each of the {adata.n_obs} cells."
                     )
-                by_cell[role] = finite_numbers(value, role).astype(np.float32)
+                by_cell[role] = finite_numbers(in_order(value, adata.obs_names), role).astype(np.float32)
         if n_negative := int(np.sum(by_cell.get("weights", np.zeros(0)) < 0)):
             raise ValueError(f"weights has {n_negative:,} negative values.")
         return cls(by_cell, layers)
@@ -67,6 +67,20 @@ class Exposure:
                 f"{role}: {own.name} has {n_bad:,} values that are missing, infinite or, as weights, negative."
             )
         return summary
+
+
+def summarize_observed(
+    selection: Selection, runtime: Runtime, likelihood: Likelihood, design: Design, exposure: Exposure
+) -> Summary:
+    """Check the data, and sum up the entries that count: one of zero weight is as good as missing."""
+    source = selection.open(runtime)
+    summary = summarize(source, design.batch, design.n_batches)
+    check_support(selection, summary, likelihood)
+    weight = exposure.by_cell.get("weights", np.ones(source.n_rows, np.float32))
+    by_entry = exposure.checked_layer(selection, "weights", runtime)
+    if weight.all() and (by_entry is None or by_entry.gene_min.all()):
+        return summary
+    return summarize(selection.open(runtime, exposure.layers), design.batch, design.n_batches, weight)
 
 
 def check_support(selection: Selection, summary: Summary, likelihood: Likelihood) -> None:
@@ -100,11 +114,11 @@ def make_problem(
     exposure: Exposure,
     cell_intercept: bool,
 ) -> tuple[Problem, int]:
-    """The problem, and the number of empty cells that it leaves out because their intercept would be −∞."""
+    """The problem, and how many cells it leaves out: those with no data, and those whose intercept would be −∞."""
     n_cells = summary.n_cells
     weight = exposure.by_cell.get("weights", np.ones(n_cells, np.float32))
     empty = summary.empty_cells & (cell_intercept and likelihood.family.support in {"counts", "proportions"})
-    exposure.checked_layer(selection, "weights", runtime)
+    empty |= summary.unseen_cells
     rows = {
         "id": np.arange(n_cells),
         "batch": design.batch,
@@ -114,7 +128,9 @@ def make_problem(
     }
     weighted = bool(summary.n_missing or "weights" in exposure.layers or np.any(weight != 1))
     source = selection.open(runtime, exposure.layers)
-    return Problem(source, rows, likelihood, design.n_batches, weighted, "offset" in exposure.layers), int(empty.sum())
+    likelihood = replace(likelihood, deep=likelihood.is_log_counts and bool(summary.gene_max.max() > DEEP_COUNT))
+    problem = Problem(source, rows, likelihood, design.n_batches, weighted, "offset" in exposure.layers)
+    return problem, int(np.sum(empty & (weight > 0)))
 
 
 @dataclass(frozen=True)
@@ -133,6 +149,14 @@ class Inputs:
     typical_offset: float
     scaling: Standardization
     record: dict[str, Any]
+
+    @property
+    def largest_rank(self) -> int:
+        """Beyond what the design leaves free, components would only be zero."""
+        problem, layout = self.problem, self.null.layout
+        n_batches = np.count_nonzero(np.bincount(self.design.batch, problem.mass))
+        n_free_cells = problem.n_active - layout.n_cell_terms - int(n_batches - 1)
+        return max(min(problem.n_genes - layout.n_gene_terms, n_free_cells), 0)
 
 
 def read_inputs(
@@ -154,23 +178,20 @@ def read_inputs(
     cell_intercept = check_flag("cell_intercept", cell_intercept)
     design, record = read_design(adata, batch_key, covariates, intercept=gene_intercept)
     exposure = Exposure.read(selection, offset=offset, weights=weights)
-    summary = summarize(selection.open(runtime), design.batch, design.n_batches)
-    check_support(selection, summary, likelihood)
+    summary = summarize_observed(selection, runtime, likelihood, design, exposure)
+    if summary.unseen_cells.all():
+        raise ValueError(f"There is nothing to fit: every entry of {selection.name} is NaN or has zero weight.")
     varying = ~summary.constant_genes
     if not varying.any():
-        raise ValueError(
-            f"All {len(varying):,} chosen genes are empty or constant in {selection.name}, so there is nothing to fit."
-        )
+        raise nothing_varies(selection)
     gene_means = summary.gene_sums / np.maximum(adata.n_obs - summary.gene_missing, 1)
     fitted = selection.narrowed(varying)
     summary = (
-        summarize(fitted.open(runtime), design.batch, design.n_batches)
-        if gene_means[~varying].any()
+        summarize_observed(fitted, runtime, likelihood, design, exposure)
+        if (summary.gene_nonzero + summary.gene_missing)[~varying].any()
         else summary.for_genes(varying)
     )
     problem, n_empty = make_problem(fitted, runtime, summary, likelihood, design, exposure, cell_intercept)
-    if not problem.mass.any():
-        raise ValueError("Every cell has zero weight or no counts, so there is nothing to fit.")
     n_absent = count_absent(summary) if likelihood.family.support in {"counts", "proportions"} else 0
     warn_degenerate(int(np.sum(~varying)), n_empty, n_absent)
     groups = np.zeros(len(fitted.genes), np.int32) if cell_intercept else None

@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 
 from scfactor._adata.design import finite_numbers
-from scfactor._adata.frames import column
+from scfactor._adata.frames import column, in_order
 from scfactor._adata.selection import Selection
 from scfactor._messages import check_integer, check_number, check_option
 from scfactor._models.gmf.fit import Settings
@@ -82,4 +82,4 @@ def _read_dispersion(selection: Selection, likelihood: Likelihood, dispersion: D
         raise ValueError(
             f"dispersion must be 'common', 'gene', a number, or one number for each of the {adata.n_vars} genes."
         )
-    return finite_numbers(np.asarray(dispersion)[selection.genes], "dispersion")
+    return finite_numbers(np.asarray(in_order(dispersion, adata.var_names))[selection.genes], "dispersion")

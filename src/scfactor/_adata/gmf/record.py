@@ -23,8 +23,8 @@ from scfactor._models.gmf.problem import Layout, State
 from scfactor._models.gmf.result import Frame, Result
 from scfactor._models.gmf.standardize import with_intercept
 
-# The intercept of a cell without counts, which makes its fitted means vanish.
-_EMPTY_CELL = -50.0
+# The intercept of a cell without counts, which makes its fitted means vanish: on a scale like the log's, and on any.
+_EMPTY_CELL, _FAR_BELOW = -50.0, -1e15
 
 
 def padded(matrix: np.ndarray, n_comps: int) -> np.ndarray:
@@ -44,9 +44,11 @@ def to_output(
         whole[inputs.varying] = values
         return whole
 
-    cell_coefficients = state.cells[:, layout.z].copy()
-    if layout.cell_intercept and inputs.problem.likelihood.family.support in {"counts", "proportions"}:
-        cell_coefficients[inputs.summary.empty_cells, 0] = _EMPTY_CELL
+    cell_coefficients, typical = state.cells[:, layout.z].copy(), _typical_cell(inputs, state)
+    likelihood = inputs.problem.likelihood
+    if layout.cell_intercept and likelihood.family.support in {"counts", "proportions"}:
+        cell_coefficients[inputs.summary.empty_cells, 0] = _EMPTY_CELL if likelihood.link.unitless else _FAR_BELOW
+    cell_coefficients[inputs.summary.unseen_cells] = typical[layout.z]
     genes = {
         "coefficients": state.genes[:, layout.x],
         "var_design": inputs.gene_covariates,
@@ -82,10 +84,17 @@ def to_output(
             ["intercept"] * layout.cell_intercept + list(record["var_covariates"]["names"])
         ),
         "design": record,
-        "typical_cell": _typical_cell(inputs, state),
+        "typical_cell": typical,
         "typical_offset": inputs.typical_offset,
         "projection": _flatten(result.frame),
     }
+    if layout.cell_intercept and likelihood.is_log_counts:
+        # A cell's total needs all fitted genes, of which `varm` keeps only those that stay in the object.
+        info["totals"] = {
+            "genes": state.genes.astype(np.float32),
+            "batch_effects": state.batch_effects.astype(np.float32),
+            "typical": inputs.gene_means[inputs.varying].sum(),
+        }
     return Output(
         "gmf",
         scores if result.coordinates is None else padded(result.coordinates, n_comps),
@@ -117,7 +126,7 @@ class StoredGmf:
 
     @property
     def likelihood(self) -> Likelihood:
-        return Likelihood(str(self.fit.params["family"]), str(self.fit.params["link"]))
+        return Likelihood(str(self.fit.params["family"]), str(self.fit.params["link"]), deep=True)
 
     @property
     def layout(self) -> Layout:

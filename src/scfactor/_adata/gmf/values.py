@@ -10,13 +10,14 @@ import pandas as pd
 from anndata import AnnData
 from scipy.special import logsumexp
 
-from scfactor._adata.checks import refuse_log_normalised
+from scfactor._adata.gmf.inputs import check_support
 from scfactor._adata.gmf.record import StoredGmf
 from scfactor._adata.lookup import Index, positions
 from scfactor._adata.selection import Selection, source_order
 from scfactor._adata.stored import StoredFit, load_fit
-from scfactor._engine import Runtime
+from scfactor._engine import LocalSource, Runtime
 from scfactor._engine.resources import require_memory
+from scfactor._engine.summary import summarize
 from scfactor._messages import listing
 
 EFFECTS = ("batch", "covariates", "depth")
@@ -54,23 +55,23 @@ class Window:
     def dispersion(self) -> np.ndarray:
         return self.stored.dispersion[self.genes]
 
-    def read(self, layer: str | None) -> np.ndarray:
-        """The window of a layer, or of `X`."""
+    def read(self, layer: str | None, *, is_data: bool = False) -> np.ndarray:
+        """The window of a layer, or of `X`. Data is checked again, since it may have changed after the fit."""
         adata, (genes, gene_order) = self.fit.adata, np.unique(self.genes, return_inverse=True)
         cells, cell_order = np.unique(self.cells, return_inverse=True)
         if not len(genes) or not len(cells):
             return np.zeros((len(self.cells), len(self.genes)), np.float32)
         stored_order = source_order(adata, genes)
         with Runtime() as runtime:
-            block = Selection(adata, layer, genes[stored_order]).open(runtime).gather(cells)
+            selection = Selection(adata, layer, genes[stored_order])
+            block = selection.open(runtime).gather(cells)
+            if is_data:
+                check_support(selection, summarize(LocalSource.of(block, runtime)), self.stored.likelihood)
         return block.to_matrix()[cell_order][:, np.argsort(stored_order)[gene_order]].toarray()
 
     def observed(self, layer: str | None) -> np.ndarray:
         """The fitted data, from the fit's layer unless another is given."""
-        selection = Selection(self.fit.adata, layer or self.fit.params.get("layer"), self.genes)
-        if self.stored.likelihood.family.support == "counts":
-            refuse_log_normalised(selection, f"The fit {self.fit.key!r}")
-        return self.read(selection.layer)
+        return self.read(layer or self.fit.params.get("layer"), is_data=True)
 
     def exposure(self, role: str, default: float) -> np.ndarray:
         """The offset or the weights, with a row per cell and one column or all."""
@@ -78,18 +79,23 @@ class Window:
             return self.fit.by_cell(role)[self.cells, None]
         return self.read(self.fit.params[role]) if role in self.fit.params else np.full((len(self.cells), 1), default)
 
-    def predictors(self, without: frozenset[str]) -> Iterator[tuple[slice, np.ndarray]]:
-        """η, some rows at a time. Covariates that are left out are held at their means."""
+    def predictors(self, without: frozenset[str], **gene_side: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """η, some rows at a time. Covariates that are left out are held at their means.
+
+        `gene_side` replaces the window's `genes` and `batch_effects`.
+        """
         stored, layout = self.stored, self.stored.layout
-        state, offset = stored.state(self.genes, self.cells), self.exposure("offset", 0.0)
+        state = replace(stored.state(self.genes, self.cells), **gene_side)  # type: ignore[arg-type]
         cells, typical = state.cells, self.fit.info["typical_cell"]
         depth = slice(layout.z.start, layout.z.start + layout.cell_intercept)
         if "covariates" in without:
             cells[:, layout.x], cells[:, depth.stop :] = typical[layout.x], typical[depth.stop :]
         if "depth" in without:
             cells[:, depth], offset = typical[depth], np.full((len(cells), 1), self.fit.info["typical_offset"])
+        else:
+            offset = self.exposure("offset", 0.0)
         effects = state.batch_effects * ("batch" not in without)
-        batch, height = stored.batch[self.cells], max(_ENTRIES_AT_ONCE // max(len(self.genes), 1), 1)
+        batch, height = stored.batch[self.cells], max(_ENTRIES_AT_ONCE // max(len(state.genes), 1), 1)
         for first in range(0, len(cells), height):
             rows = slice(first, first + height)
             yield rows, cells[rows] @ state.genes.T + offset[rows] + effects[batch[rows]]
@@ -99,11 +105,9 @@ class Window:
 
         A cell's intercept alone is not its depth: it also makes up for how its scores raise or lower the total.
         """
-        whole = replace(self, genes=np.flatnonzero(self.stored.dispersion))
-        shifts = np.empty((len(self.cells), 1))
-        target = np.log(self.fit.by_gene("mean")[whole.genes].sum())
-        for rows, eta in whole.predictors(without):
-            shifts[rows] = target - logsumexp(eta, axis=1, keepdims=True)
+        totals, shifts = self.fit.info["totals"], np.empty((len(self.cells), 1))
+        for rows, eta in self.predictors(without, genes=totals["genes"], batch_effects=totals["batch_effects"]):
+            shifts[rows] = np.log(totals["typical"]) - logsumexp(eta, axis=1, keepdims=True)
         return shifts
 
     def table(

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from scfactor._adata.checks import count_absent, require_finite, require_non_negative, warn_degenerate
+from scfactor._adata.checks import count_absent, nothing_varies, require_finite, require_non_negative, warn_degenerate
 from scfactor._adata.design import as_names, read_design
 from scfactor._adata.nmf.options import Options
 from scfactor._adata.selection import Selection
@@ -84,17 +84,14 @@ def _prepare(
     require_non_negative(selection, summary, "NMF")
     varies = ~summary.constant_genes
     if not varies.any():
-        raise ValueError(
-            f"There is nothing to fit: none of the {len(varies):,} chosen genes of {selection.name} varies."
-        )
+        raise nothing_varies(selection)
     if not varies.all():
         selection = selection.narrowed(varies)
         source, settings = selection.open(runtime), options.settings(selection, n_comps)
         if summary.gene_nonzero[~varies].any():
             summary = summarize(source, design.batch, design.n_batches)
         else:
-            by_gene = [field.name for field in fields(summary) if field.name.startswith(("gene_", "batch_"))]
-            summary = replace(summary, **{name: getattr(summary, name)[..., varies] for name in by_gene})
+            summary = summary.for_genes(varies)
     warn_degenerate(int(np.sum(~varies)), int(summary.empty_cells.sum()), count_absent(summary))
     scales = gene_scales(summary) if options.scale else np.ones(source.n_cols)
     return selection, Problem.of(source, summary, design.batch, scales), settings, record

@@ -11,7 +11,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from scfactor._adata.checks import count_absent, require_finite, warn_degenerate, warn_if_counts
+from scfactor._adata.checks import count_absent, nothing_varies, require_finite, warn_degenerate, warn_if_counts
 from scfactor._adata.design import Keys, as_names, read_design
 from scfactor._adata.selection import Selection, select
 from scfactor._engine import Runtime
@@ -136,7 +136,8 @@ def read_data(request: Request, n_comps: int, who: str, runtime: Runtime) -> Dat
         empty = AnnData(obs=selection.adata.obs.iloc[:0], var=selection.adata.var)
         request = replace(request, selection=replace(selection, adata=empty))
     if not varying.any():
-        raise ValueError("No chosen gene varies, beyond what the batches and covariates explain.")
+        explained = design.n_batches > 1 or design.covariates.size
+        raise nothing_varies(selection, " beyond what the batches and covariates explain" if explained else "")
     warn_degenerate(int(np.sum(~varying)), n_empty, n_absent)
     scale = np.where(varying & request.scale, covariance.standard_deviations(), 1.0)
     return Data(request, covariance.restricted(varying, scale), varying, scale, record, regression, moments)

@@ -53,8 +53,6 @@ def select_rank(
     if criterion == "eigengap":
         wanted = min(int(ranks[-1]) + EDGE_POINTS, size)
         found = np.sum(leading_subspace(covariance, wanted, seed, tol=1e-6).compact[:wanted] ** 2, axis=1)
-        if ranks[0] >= size > EDGE_POINTS:
-            raise ValueError(f"The data have only {size} dimensions. Give smaller ranks.")
         return eigengap_choice(np.pad(found, (0, wanted - len(found))), ranks)
     if criterion == "cv":
         loss, error = held_out_loss(data.folds, n_folds, ranks, seed)

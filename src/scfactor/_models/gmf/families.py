@@ -29,7 +29,7 @@ class Family:
     draw: Callable[[np.random.Generator, Array, Array, Array], Array]
     """(generator, μ, dispersion, weight) → y."""
     loss_and_precision: Kernel
-    """(y, log y, μ, c) → (loss, 1 / Var(y))."""
+    """(y, log y, μ, c) → (loss, 1 / Var(y)), in a form that keeps its digits for large y."""
     log_link_terms: Kernel | None = None
     """(y, log y, η, c) → (loss, −loss′, loss″) under the log link, where that has a faster form."""
 
@@ -54,8 +54,8 @@ def _gaussian(y: F, _log_y: F, mean: F, c: F) -> tuple[F, F]:
 
 
 @formula
-def _poisson(y: F, log_y: F, mean: F, c: F) -> tuple[F, F]:
-    return c * (y * (log_y - fast_log(mean)) + mean - y), c / mean
+def _poisson(y: F, _log_y: F, mean: F, c: F) -> tuple[F, F]:
+    return c * (y * fast_log1p(y / mean, (y - mean) / mean) - (y - mean)), c / mean
 
 
 @formula
@@ -66,9 +66,11 @@ def _poisson_log(y: F, log_y: F, eta: F, c: F) -> tuple[F, F, F]:
 
 
 @formula
-def _nb(y: F, log_y: F, mean: F, c: F) -> tuple[F, F]:
+def _nb(y: F, _log_y: F, mean: F, c: F) -> tuple[F, F]:
     share = f32(1) / (c + mean)
-    return y * (log_y - fast_log(mean)) - (y + c) * fast_log1p((c + y) * share, (y - mean) * share), c * share / mean
+    ratio, excess = (c + y) * share, (y - mean) * share
+    own = fast_log1p(y / mean / ratio, (y - mean) / mean * (c / (c + y)))
+    return y * own - c * fast_log1p(ratio, excess), c * share / mean
 
 
 @formula

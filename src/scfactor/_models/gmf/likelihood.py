@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import ctypes
-import threading
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numba import types
 
-from scfactor._engine.jit import Kernel, callback
-from scfactor._engine.simd import f32
+from scfactor._engine.jit import Kernel, callback, compiler_lock
+from scfactor._engine.simd import f32, fast_exp
 from scfactor._messages import check_option
 from scfactor._models.gmf.families import FAMILIES, Family
 from scfactor._models.gmf.links import LINKS, Link
 
 _SIGNATURE = types.void(types.intp, *[types.CPointer(types.float32)] * 7)
-_compiled: dict[tuple[str, str], Any] = {}
-_compiling = threading.Lock()
+DEEP_COUNT = 1e4
+"""The fast form of a count's loss is off by about a millionth of the count, which matters beyond this."""
+_compiled: dict[str, Any] = {}
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,8 @@ class Likelihood:
 
     family_name: str
     link_name: str
+    deep: bool = False
+    """Whether to spend time on a loss that is accurate for counts above `DEEP_COUNT`."""
 
     @classmethod
     def named(cls, family: str, link: str | None = None) -> Likelihood:
@@ -68,9 +70,9 @@ class Likelihood:
         The score is −∂loss/∂η, and the weight its curvature: observed where that is always positive,
         else expected.
         """
-        key = (self.family_name, self.link_name)
+        key = self._loop_name
         if key not in _compiled:
-            with _compiling:
+            with compiler_lock:
                 if key not in _compiled:
                     _compiled[key] = self._compile()
         return _compiled[key].address
@@ -83,11 +85,20 @@ class Likelihood:
         call(eta.size, *(vector.ctypes.data for vector in vectors))
         return vectors[4:]
 
+    @property
+    def _loop_name(self) -> str:
+        return f"terms_{self.family_name}_{self.link_name}" + "_deep" * (self.deep and self.is_log_counts)
+
     def _compile(self) -> Any:
         terms = self.family.log_link_terms if self.link_name == "log" else None
-        loop = _direct_loop(terms) if terms else _composed_loop(self.family, self.link, *self.eta_bounds)
+        if terms is None:
+            loop = _composed_loop(self.family, self.link, *self.eta_bounds)
+        elif self.deep and self.is_log_counts:
+            loop = _deep_loop(terms, self.family.loss_and_precision, *self.eta_bounds)
+        else:
+            loop = _direct_loop(terms)
         # A name of its own gives each loop a cache file of its own.
-        loop.__qualname__ = f"terms_{self.family_name}_{self.link_name}"
+        loop.__qualname__ = self._loop_name
         return callback(loop, _SIGNATURE)
 
 
@@ -95,6 +106,16 @@ def _direct_loop(terms: Kernel) -> Kernel:
     def loop(n: int, eta: Any, y: Any, log_y: Any, c: Any, loss: Any, score: Any, weight: Any) -> None:
         for j in range(n):
             loss[j], score[j], weight[j] = terms(y[j], log_y[j], eta[j], c[j])
+
+    return loop
+
+
+def _deep_loop(terms: Kernel, loss_and_precision: Kernel, low: float, high: float) -> Kernel:
+    def loop(n: int, eta: Any, y: Any, log_y: Any, c: Any, loss: Any, score: Any, weight: Any) -> None:
+        for j in range(n):
+            rough, score_j, weight_j = terms(y[j], log_y[j], eta[j], c[j])
+            exact = loss_and_precision(y[j], log_y[j], fast_exp(eta[j]), c[j])[0]
+            loss[j], score[j], weight[j] = exact if f32(low) < eta[j] < f32(high) else rough, score_j, weight_j
 
     return loop
 

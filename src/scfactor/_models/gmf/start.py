@@ -44,7 +44,7 @@ def design_only(
             np.maximum(summary.cell_sums / summary.cell_sums[active].mean(), 1e-8) if by_total else np.ones(n_cells)
         )
         cells[:, layout.z.start] = np.log(exposure) + level - cell_offset
-    observed = np.maximum(1 - summary.gene_missing / n_cells, 1 / n_cells)
+    observed = np.maximum(n_cells - summary.gene_missing, 1) / np.sum(~summary.unseen_cells)
     sizes = np.bincount(batch, exposure * active, problem.n_batches)[:, None] * observed
     pooled, effects = summary.gene_sums / sizes.sum(axis=0), np.zeros((problem.n_batches, n_genes))
     if layout.gene_intercept:
@@ -107,7 +107,7 @@ def add_factors(problem: Problem, state: State, rank: int, init: str | np.ndarra
     scores *= problem.mass[:, None] > 0
     # At this size the penalty lets the loadings grow to a signal as strong as the noise of a whole cell.
     size = np.sqrt(np.maximum(problem.mass @ scores**2, 1e-300))
-    scores *= (problem.mass.sum() / max(float(state.curvature.mean()), 1e-300)) ** 0.25 * 2 / size
+    scores *= (float(problem.mass.sum()) / max(float(state.curvature.mean()), 1e-60)) ** 0.25 * 2 / size
     state = state.with_factors(np.hstack([state.scores, scores]), np.pad(state.loadings, ((0, 0), (0, n_new))))
     alternate(problem, state, 2, 0, first=FROZEN, effort=FROZEN, diagonal=True)
     return state

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,8 @@ from scfactor._models.gmf.dense import GeneSide, writeable
 from scfactor._models.gmf.packed import n_packed
 from scfactor._models.gmf.problem import Layout, Problem, State
 from scfactor._models.gmf.tiles import thread_tile
+
+_ETA_ROUNDING = 2e-6
 
 
 @dataclass(frozen=True)
@@ -101,10 +103,18 @@ def objective(problem: Problem, state: State, found: Sweep) -> float:
     return total if math.isfinite(total) else math.inf
 
 
+def _rounding_floor(block: Block, side: GeneSide) -> float:
+    """The Newton decrement that is left where η is as close as float32 gets, for the deepest cell."""
+    counts = replace(block, data=np.nan_to_num(block.data)).to_matrix()
+    return _ETA_ROUNDING**2 * float(np.max(counts @ (1 / side.dispersion)))
+
+
 def _sweep_block(block: Block, rows: Rows, task: _Task) -> Partial:
     side, n_genes = task.side, block.n_cols
     n_batches, height = len(side.batch_effects), task.plan.ridge.shape[1]
     plan = CellPlan(*writeable(task.plan))
+    if side.likelihood.deep and side.likelihood.family.dispersion != "shape" and plan.tolerance:
+        plan = plan._replace(tolerance=max(plan.tolerance, _rounding_floor(block, side)))
     present, local = present_groups(rows["batch"])
     size = task.layout.gene_free.stop if task.gene_sums else 0
     mass = rows["importance"] * (rows["weight"] > 0)

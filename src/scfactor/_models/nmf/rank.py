@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from scfactor._engine.resources import require_memory
 from scfactor._models.nmf.consensus import consensus_programs, stabilities
 from scfactor._models.nmf.fit import Settings, fit_in_memory, sample_size
 from scfactor._models.nmf.objective import Objective
@@ -22,6 +23,8 @@ def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: S
     """Each restart sees another half of the cells, since on the same cells even a program of noise comes back."""
     n_restarts, progress = settings.n_restarts, problem.source.runtime.progress
     size = min(sample_size(problem, int(ranks[-1])), max(_MOST_CELLS, 200 * int(ranks[-1])))
+    of_runs = 16.0 * problem.source.n_cols * n_restarts * ranks.sum()
+    require_memory(of_runs + 20.0 * size * ranks[-1], "The rank selection", "Give fewer or smaller `ranks`.")
     sample = problem.sample(size, settings.seed)[0]
     runs: list[list[np.ndarray]] = [[] for _ in ranks]
     errors = np.empty((len(ranks), n_restarts))

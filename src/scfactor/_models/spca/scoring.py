@@ -9,13 +9,16 @@ from scfactor._models.spca import products
 from scfactor._models.spca.moments import Regression
 from scfactor._models.spca.passes import summarize_with
 
+_ENOUGH_CELLS = 20
+
 
 def score_cells(
     source: BlockSource, weights: np.ndarray, design: Design, regression: Regression, centred: bool
 ) -> tuple[np.ndarray, Summary]:
     """The residuals times `weights` (genes × components), and a summary of the data. Empty cells score zero.
 
-    If `centred`, a batch beyond those of the `regression` is centred on its own cells.
+    If `centred`, a batch beyond those of the `regression` is centred on its own cells. A few cells cannot tell
+    their batch from their types, so they lean on the average known batch.
     """
     n_known = len(regression.batch_means)
     shifts = np.zeros((design.n_batches, weights.shape[1]))
@@ -24,9 +27,12 @@ def score_cells(
     summary, found = summarize_with(source, design, (_score_block, task), {"covariates": design.covariates})
     scores = found["scores"]
     if centred and design.n_batches > n_known and not summary.n_infinite:
-        means = group_means(scores, design.batch, design.n_batches).astype(np.float32)
+        means = group_means(scores, design.batch, design.n_batches)
+        if n_known:
+            doubt = np.maximum(_ENOUGH_CELLS - design.batch_sizes, 0) / (_ENOUGH_CELLS - 1)
+            means += doubt[:, None] * (shifts[:n_known].mean(axis=0) - means)
         means[:n_known] = 0
-        for column, shift in zip(scores.T, means.T, strict=True):
+        for column, shift in zip(scores.T, means.T.astype(np.float32), strict=True):
             column -= shift[design.batch]
     scores[summary.empty_cells] = 0
     return scores, summary
