@@ -12,9 +12,36 @@ from inputs.calls import FITS, N_GENES, assert_refused, counts, each_call, fit
 import scfactor as sf
 
 PUBLIC = [getattr(module, name) for module in (sf.tl, sf.pp, sf.get, sf.io, sf.datasets) for name in module.__all__]
-SHARED = ["max_iter", "tol", "layer", "mask_var", "key_added", "random_state", "n_jobs", "progress", "copy", "use", "mask", "rng"]
+SHARED = [
+    "max_iter",
+    "tol",
+    "layer",
+    "mask_var",
+    "key_added",
+    "random_state",
+    "n_jobs",
+    "progress",
+    "copy",
+    "use",
+    "mask",
+    "rng",
+]
 DEFAULTS = {"random_state": 0, "copy": False} | dict.fromkeys(
-    ["n_comps", "key", "key_added", "layer", "batch_key", "covariates", "gene_symbols", "genes", "cells", "n_jobs", "progress", "use", "rng"]
+    [
+        "n_comps",
+        "key",
+        "key_added",
+        "layer",
+        "batch_key",
+        "covariates",
+        "gene_symbols",
+        "genes",
+        "cells",
+        "n_jobs",
+        "progress",
+        "use",
+        "rng",
+    ]
 )
 CHOSEN = np.arange(N_GENES) % 4 > 0
 needs_accessors = pytest.mark.skipif(not hasattr(ad, "acc"), reason="this anndata has no accessors")

@@ -1,4 +1,4 @@
-"""The rules for input, for every public function that they concern. Backed and dask matrices have tests of their own."""
+"""The rules for input, for every public function that they concern, on matrices in memory."""
 
 import warnings
 from functools import cache
@@ -363,6 +363,14 @@ def test_a_rank_above_the_size(call):
     keyword, rank = ("n_comps", 25) if call.kind == "fit" else ("ranks", [1, 25])
     message = f"rank of 25 is above the size of the data, 120 cells × 24 chosen genes. Lower {keyword} to at most 24"
     assert_refused(call, call.data(), ValueError, message, **{keyword: rank})
+
+
+def test_a_rank_at_the_end_of_the_default_range_is_flagged():
+    rng = np.random.default_rng(0)
+    adata = ad.AnnData(rng.normal(size=(400, 10)) * 2.0 ** np.arange(10))
+    with pytest.warns(UserWarning, match="'cv' chose 5, the largest rank tried"):
+        sf.tl.select_rank(adata, "sparse_pca", criterion="cv")
+    assert sf.tl.select_rank(adata, "sparse_pca", criterion="cv", ranks=range(1, 10)) == 9
 
 
 @each_method

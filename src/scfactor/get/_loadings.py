@@ -2,12 +2,15 @@ import pandas as pd
 from anndata import AnnData
 
 from scfactor._adata.lookup import Index, positions
+from scfactor._adata.programs import gene_names
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
 
 
 @shared_docs
-def loadings(adata: AnnData, key: str | None = None, *, genes: Index = None) -> pd.DataFrame:
+def loadings(
+    adata: AnnData, key: str | None = None, *, genes: Index = None, gene_symbols: str | None = None
+) -> pd.DataFrame:
     """The loadings, or programs, of any fit.
 
     Parameters
@@ -15,6 +18,7 @@ def loadings(adata: AnnData, key: str | None = None, *, genes: Index = None) -> 
     {fitted}
     {key}
     {genes}
+    {gene_symbols}
 
     Returns
     -------
@@ -30,5 +34,6 @@ def loadings(adata: AnnData, key: str | None = None, *, genes: Index = None) -> 
     """
     fit = load_fit(adata, key)
     values = fit.loadings
-    chosen = fit.genes if genes is None else positions(adata.var_names, genes, "gene")
-    return pd.DataFrame(values[chosen], index=adata.var_names[chosen], columns=fit.component_names)
+    names = adata.var_names if gene_symbols is None else pd.Index(gene_names(adata, gene_symbols))
+    chosen = fit.genes if genes is None else positions(names, genes, "gene")
+    return pd.DataFrame(values[chosen], index=names[chosen], columns=fit.component_names)

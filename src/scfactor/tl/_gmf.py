@@ -119,8 +119,8 @@ def gmf(
     `var["gmf_dispersion"]`, `obs["gmf_deviance"]`
         Each gene's dispersion and each cell's deviance.
     `uns["gmf"]`
-        `params`, `converged`, `n_iter`, `objective`, `penalty`, `effective_rank`, `deviance_explained`, and
-        each component's part of it as `deviance_ratio`.
+        `params`, `converged`, `n_iter`, `objective`, `penalty`, `effective_rank`, `deviance_explained` (by the
+        whole model, intercepts included), and `deviance_ratio`, the share that each component adds to the design.
 
     Examples
     --------

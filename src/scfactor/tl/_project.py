@@ -59,6 +59,16 @@ def project(
         The scores.
     `uns[key]`
         `method`, `reference_key`, `n_genes` (those that matched) and, if there are any, the `new_batches`.
+
+    Examples
+    --------
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.simulate(400, 100, sort_by_batch=False)
+    >>> reference, query = adata[:300].copy(), adata[300:].copy()
+    >>> sf.tl.gmf(reference, 4, batch_key="batch")
+    >>> sf.tl.project(query, reference)
+    >>> query.obsm["X_gmf"].shape
+    (100, 4)
     """
     check_key(key_added)
     fit = load_fit(reference, key)

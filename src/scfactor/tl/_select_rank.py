@@ -9,7 +9,7 @@ from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, select
 from scfactor._adata.store import check_key, commit, rank_record
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
-from scfactor._messages import check_integer, check_rank
+from scfactor._messages import check_integer, check_rank, warn
 
 
 @shared_docs
@@ -44,7 +44,8 @@ def select_rank(
         For `"nmf"`: `"stability"` (the default: the largest rank whose programs all recur in fits to random
         halves of the cells) or `"error"` (the elbow of the squared error).
     ranks
-        The candidates. By default a range that suits the method and the size of the data.
+        The candidates. By default a range that suits the method and the size of the data, with a
+        warning if its end is chosen.
     {layer}
     {mask_var}
     key_added
@@ -62,6 +63,15 @@ def select_rank(
     -------
     The chosen rank. `uns["<method>_rank"]` gets `rank`, `criterion`, and `table`, a DataFrame with a row
     per candidate, in which a column `<name>_se` holds the standard error of `<name>`.
+
+    Examples
+    --------
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.simulate(400, 100, n_types=3, n_batches=1)
+    >>> sf.tl.select_rank(adata)
+    2
+    >>> adata.uns["gmf_rank"]["table"].columns.tolist()
+    ['rank', 'eigenvalue', 'eigengap']
     """
     method = "nmf" if method == "nmf_regularized" else method
     methods = implementation(method)
@@ -75,6 +85,9 @@ def select_rank(
         check_rank(int(candidates[-1]), adata.n_obs, len(selection.genes), "ranks")
     with Runtime("select_rank", n_jobs, progress) as runtime:
         choice = methods.select_rank(selection, method, criterion, candidates, runtime, **keywords)
+    tried = choice.table["rank"]
+    if candidates is None and len(tried) > 1 and choice.rank == tried[-1]:
+        warn(f"{choice.criterion!r} chose {choice.rank}, the largest rank tried. Pass `ranks` to try larger ones.")
     record = rank_record(method, choice) | {"params": selection.params}
     commit(adata, {"uns": {key_added or f"{method}_rank": record}})
     return int(choice.rank)
