@@ -4,7 +4,7 @@ python benchmarks/embedding.py [real] [further] [ranks] [rare] [penalty] [interf
 
 purity  the share of a cell's 15 nearest neighbours with its label, averaged per label, then over labels
 mixing  the share of neighbours from another batch, over the share expected within the label
-ARI     the adjusted Rand index of Leiden clusters, at the best of four resolutions
+ARI     the adjusted Rand index of Leiden clusters, at the default resolution of 1, and at the best of 0.1, 0.3, 0.6 and 1
 """
 
 import anndata as ad
@@ -39,14 +39,14 @@ def mixing(obs: pd.DataFrame, near: np.ndarray) -> float:
     return (batch[near] != batch[:, None]).mean() / (1 - own_share).mean()
 
 
-def leiden_ari(obs: pd.DataFrame, points: np.ndarray) -> float:
+def leiden_ari(obs: pd.DataFrame, points: np.ndarray) -> tuple[float, float]:
     work = ad.AnnData(obs=obs[[]], obsm={"points": points})
     sc.pp.neighbors(work, use_rep="points", transformer="sklearn")
     scores = []
     for resolution in (0.1, 0.3, 0.6, 1.0):
         sc.tl.leiden(work, resolution, flavor="igraph", n_iterations=2)
         scores.append(adjusted_rand_score(obs["label"], work.obs["leiden"]))
-    return max(scores)
+    return scores[-1], max(scores)
 
 
 def fit(adata: ad.AnnData, n_comps: int = N_COMPS, **options: object) -> ad.AnnData:
@@ -75,12 +75,13 @@ def compare(cases: Cases) -> pd.DataFrame:
             near = neighbours(points)
             row["purity", method] = purity_by_label(adata.obs, near).mean()
             row["mixing", method] = mixing(adata.obs, near)
-            row["ARI", method] = leiden_ari(adata.obs, points)
-    table = pd.DataFrame.from_dict(rows, orient="index")[["purity", "mixing", "ARI"]]
-    for measure in ("purity", "ARI"):
+            row["ARI", method], row["best ARI", method] = leiden_ari(adata.obs, points)
+    table = pd.DataFrame.from_dict(rows, orient="index")[["purity", "mixing", "ARI", "best ARI"]]
+    for measure in ("purity", "ARI", "best ARI"):
         table["lead", measure] = table[measure, "gmf"] - table[measure][["log", "scaled"]].max(axis=1)
     print(table.round(3).to_string())
     report("mean ARI lead", table["lead", "ARI"].mean())
+    report("mean lead in the best ARI", table["lead", "best ARI"].mean())
     return table
 
 

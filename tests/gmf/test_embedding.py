@@ -98,3 +98,19 @@ def test_interferon_genes_lead_the_batch_effects():
         len({"ISG15", "IFIT1", "IFIT3", "CXCL10", "ISG20", "IFI6", "MX1", "RSAD2"} & set(strength.nlargest(12).index))
         >= 5
     )
+
+
+def test_a_continuum_is_not_cut_into_beads():
+    rng = np.random.default_rng(0)
+    position = rng.uniform(-1, 1, (3000, 2))
+    adata = ad.AnnData(rng.poisson(np.exp(1 + position @ rng.normal(0, 0.5, (2, 200)))))
+    sf.tl.gmf(adata, 10)
+
+    def spacing(points):
+        from sklearn.neighbors import NearestNeighbors
+
+        reach = NearestNeighbors(n_neighbors=15).fit(points).kneighbors()[0][:, -1]
+        return np.median(reach) / points.std(axis=0)[:2].mean()
+
+    # Beads would bring a cell's neighbours much closer than they are in the linear scores.
+    assert spacing(adata.obsm["X_gmf"][:, :2]) > 0.85 * spacing(adata.obsm["gmf_scores"][:, :2])

@@ -25,8 +25,10 @@ _ROWS_AT_ONCE = 4096
 # The constants were chosen on real and simulated counts together, and the results vary little around them.
 _SIGNAL_SHARE = 0.5
 _RADIUS = 0.9
+_COMMON_DAMPING = 0.4
 _BATCH_CLUSTERS, _BATCH_SOFTNESS, _BATCH_ROUNDS, _LOCAL_SHARE = 32, 0.25, 6, 0.7
-_NEIGHBOURHOODS, _NEIGHBOURHOOD_SOFTNESS, _PULL = 128, 0.15, 0.5
+# Neighbourhoods overlap widely. Tight ones raise purity further, but leave beads that Leiden takes for clusters.
+_NEIGHBOURHOODS, _NEIGHBOURHOOD_SOFTNESS, _PULL = 64, 2.5, 0.5
 
 
 @dataclass(frozen=True)
@@ -177,17 +179,21 @@ def _fit_profiles(
         logs[rows] = own = profiles.log_counts(equalized[rows])
         grown = np.exp(own)
         noise = problem.likelihood.family.variance(np.maximum(grown - 1, own), dispersion) / grown**2
-        return [weights[rows] @ terms for terms in (own, own**2, noise)]
+        return [weights[rows] @ terms for terms in (own, own**2, noise, 1 - 1 / grown)]
 
-    mean, squares, noise = np.sum(runtime.map_ranges(moments, len(cells), 128), axis=0, dtype=float)
+    mean, squares, noise, slope = np.sum(runtime.map_ranges(moments, len(cells), 128), axis=0, dtype=float)
     scale = (1 / np.sqrt(noise + _SIGNAL_SHARE * np.maximum(squares - mean**2, 0) + 1e-12)).astype(np.float32)
     logs -= mean.astype(np.float32)
     logs *= scale
     logs *= np.sqrt(weights)[:, None]
+    # Where a few genes take more of the counts, all others fall together. Undamped, that can cost an axis.
+    common = (slope * scale / np.linalg.norm(slope * scale)).astype(np.float32)
+    logs -= np.outer(logs @ common, _COMMON_DAMPING * common)
     _, deviations, axes = leading_svd(logs, rank, rng, runtime)
     # An axis is only as good as the cells can pin it down: with signal v its cosine to the truth is about this.
     variances = deviations**2
     trust = np.sqrt(variances / (variances + problem.n_genes / problem.mass.sum()))
+    axes = axes - np.outer(_COMMON_DAMPING * common, common @ axes)
     projection = (scale[:, None] * axes * trust).astype(np.float32, order="C")
     radius = max(_RADIUS * float(np.sqrt(variances @ trust**2)), 1e-10)
     return replace(profiles, projection=projection, origin=(mean @ projection).astype(np.float32), radius=radius)
