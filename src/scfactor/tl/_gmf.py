@@ -91,8 +91,8 @@ def gmf(
     max_iter
         The most sweeps over the cells or a sample of them.
     tol
-        Stop when a step promises less than this share of the objective. By default it is 1.5e-4, and grows
-        to 4e-3 at 100,000 cells, where most sweeps are of samples.
+        Stop when a step promises less than this share of the objective. By default it is 1.5e-4 on small data,
+        and grows with the cells and the rank to 5e-3 at 100,000 cells and rank 10, where most sweeps are of samples.
     {layer}
     {mask_var}
     {key_added}
