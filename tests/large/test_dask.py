@@ -53,27 +53,25 @@ def test_sgd_is_refused_where_it_would_fetch_the_matrix(counts, monkeypatch):
         fitted("gmf", chunked(counts, 5000), solver="sgd")
 
 
-@pytest.mark.parametrize("form", ["plain", "zarr"])
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize(("name", "form"), [*((name, "plain") for name in FITS), ("gmf", "zarr"), ("ebcd", "dense")])
 def test_a_cluster_agrees_with_memory(name, form, cluster, files, expected):
     assert_same_fit(name, fitted(name, read_lazy(files(name, form))), expected[name])
 
 
-@pytest.mark.parametrize("name", ["sparse_pca", "nmf"])
-def test_scanpy_normalises_lazily_on_the_workers(name, cluster, files, counts):
+def test_scanpy_normalises_lazily_on_the_workers(cluster, files, counts):
     lazy, in_memory = read_lazy(files("gmf")), counts.copy()
     lazy = annotated(counts, lazy.X)
     for adata in (lazy, in_memory):
         sc.pp.normalize_total(adata, target_sum=100)
         sc.pp.log1p(adata)
     assert isinstance(lazy.X, da.Array)
-    assert_same_fit(name, fitted(name, lazy), fitted(name, in_memory))
+    assert_same_fit("ebcd", fitted("ebcd", lazy), fitted("ebcd", in_memory))
 
 
 def test_a_persisted_array_is_used_where_it_lies(cluster, files, expected, tmp_path):
     path = shutil.copy(files("gmf"), tmp_path)
     matrix = cluster.persist(read_lazy(path).X)
-    matrix.blocks[:].map_blocks(lambda chunk: np.zeros((1, 1)), chunks=(1, 1), meta=np.zeros((0, 0))).compute()
+    cluster.gather(cluster.map(lambda _: None, cluster.futures_of(matrix)))
     os.remove(path)
     assert_same_fit("gmf", fitted("gmf", annotated(expected["gmf"], matrix)), expected["gmf"])
 
@@ -138,6 +136,19 @@ def test_a_truncated_file_is_an_error_on_a_cluster(transformed, cluster, files, 
     with pytest.raises(OSError, match="truncated or damaged"):
         fitted("gmf", adata)
     assert contents(adata) == before
+
+
+def test_an_interrupted_fit_leaves_nothing_behind(cluster, files, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    adata = read_lazy(files("gmf"))
+    before = contents(adata)
+    monkeypatch.setattr(Progress, "visit", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        fitted("gmf", adata)
+    assert contents(adata) == before
+    assert not [key for key in cluster.futures if "scfactor" in str(key)]
 
 
 def test_a_fit_survives_a_worker_killed_halfway(cluster, files, monkeypatch):

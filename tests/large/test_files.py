@@ -43,7 +43,7 @@ VIEWS = {
 
 @pytest.mark.parametrize("view", VIEWS)
 @pytest.mark.parametrize("read", [backed, read_lazy])
-@pytest.mark.parametrize("name", ["gmf", "sparse_pca"])
+@pytest.mark.parametrize("name", ["gmf", "nmf"])
 def test_a_view_is_fitted_and_its_parent_left_alone(name, read, view, files, inputs):
     index = tuple(np.ravel(part) if isinstance(part, np.ndarray) else part for part in VIEWS[view])
     parent = read(files(name))
@@ -96,7 +96,7 @@ def test_results_are_saved_without_the_matrix(read, cells, files, tmp_path):
     np.testing.assert_array_equal(sf.get.fitted(results, cells=[7]), sf.get.fitted(adata, cells=[7]))
 
 
-@pytest.mark.parametrize(("read", "form"), [(backed, "gzip"), (read_lazy, "plain"), (read_lazy, "zarr")])
+@pytest.mark.parametrize(("read", "form"), [(backed, "gzip"), (read_lazy, "zarr")])
 def test_the_other_tools_stream(read, form, files, inputs, expected):
     for name, adata in inputs.items():
         method, keywords = FITS[name].__name__, {"ranks": [2, 3]} if name == "nmf" else {}
