@@ -101,16 +101,17 @@ def test_interferon_genes_lead_the_batch_effects():
 
 
 def test_a_continuum_is_not_cut_into_beads():
+    from sklearn.neighbors import NearestNeighbors
+
     rng = np.random.default_rng(0)
     position = rng.uniform(-1, 1, (3000, 2))
-    adata = ad.AnnData(rng.poisson(np.exp(1 + position @ rng.normal(0, 0.5, (2, 200)))))
-    sf.tl.gmf(adata, 10)
-
-    def spacing(points):
-        from sklearn.neighbors import NearestNeighbors
-
-        reach = NearestNeighbors(n_neighbors=15).fit(points).kneighbors()[0][:, -1]
-        return np.median(reach) / points.std(axis=0)[:2].mean()
-
-    # Beads would bring a cell's neighbours much closer than they are in the linear scores.
-    assert spacing(adata.obsm["X_gmf"][:, :2]) > 0.85 * spacing(adata.obsm["gmf_scores"][:, :2])
+    adata = ad.AnnData(rng.poisson(np.exp(1 + position @ rng.normal(0, 0.3, (2, 200)))))
+    sf.tl.gmf(adata, 2)
+    before, after = (
+        np.log(NearestNeighbors(n_neighbors=5).fit(adata.obsm[name]).kneighbors()[0][:, -1])
+        for name in ("gmf_scores", "X_gmf")
+    )
+    # How the distance to a cell's neighbours changes must vary smoothly. Tight neighbourhoods give 0.4.
+    near = NearestNeighbors(n_neighbors=60).fit(position).kneighbors(return_distance=False)
+    change = after - before
+    assert np.std(change - change[near].mean(axis=1)) < 0.33

@@ -1,0 +1,14 @@
+import subprocess
+import sys
+
+SCRIPT = """
+import sys
+import numba.core.event
+with numba.core.event.install_recorder("numba:compile") as recorder:
+    import scfactor
+print(len(recorder.buffer), *(name for name in ("matplotlib.pyplot", "scanpy", "distributed") if name in sys.modules))
+"""
+
+
+def test_importing_compiles_nothing_and_loads_no_plotting():
+    assert subprocess.check_output([sys.executable, "-c", SCRIPT], text=True).split() == ["0"]
