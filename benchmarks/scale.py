@@ -105,11 +105,11 @@ def cluster(folder: Path) -> None:
 
 def order(folder: Path) -> None:
     """A fifth of the molecules is held out, and predicted from a file in each order."""
-    rng, adata = np.random.default_rng(0), sf.datasets.simulate(200_000, **ATLAS)
+    rng, adata = np.random.default_rng(0), sf.datasets.simulate(60_000, **ATLAS)
     held_out = adata.X.copy()
     held_out.data = rng.binomial(held_out.data.astype(int), 0.2).astype(np.float32)
     adata.X = adata.X - held_out
-    tested = np.arange(0, adata.n_obs, 20)
+    tested = np.arange(0, adata.n_obs, 6)
     counts, deviances = held_out[tested].toarray(), []
     for cells in (np.arange(adata.n_obs), rng.permutation(adata.n_obs)):
         adata[cells].write_h5ad(path := folder / "order.h5ad")

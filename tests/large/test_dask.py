@@ -148,6 +148,7 @@ def test_an_interrupted_fit_leaves_nothing_behind(cluster, files, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         fitted("gmf", adata)
     assert contents(adata) == before
+    cluster.run(os.getpid)  # the client drops futures on its event loop, which this waits for
     assert not [key for key in cluster.futures if "scfactor" in str(key)]
 
 
