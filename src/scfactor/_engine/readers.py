@@ -74,7 +74,7 @@ def _read_group(group: Any, columns: np.ndarray | None, briefly: bool) -> Reader
     with reporting_damage():
         indptr, indices, data = (group[name] for name in ("indptr", "indices", "data"))
         attributes = {name.removeprefix("h5sparse_"): value for name, value in group.attrs.items()}
-    if not attributes.get("encoding-type", attributes.get("format")).startswith("csr"):
+    if not attributes.get("encoding-type", attributes.get("format", "")).startswith("csr"):
         raise ValueError(CSC_ON_DISK)
     if not briefly:
         check_chunks(indices)
