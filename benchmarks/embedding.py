@@ -31,6 +31,12 @@ def purity_by_label(obs: pd.DataFrame, near: np.ndarray) -> pd.Series:
     return pd.Series((label[near] == label[:, None]).mean(axis=1)).groupby(label).mean()
 
 
+def rare_purity(obs: pd.DataFrame, points: np.ndarray) -> float:
+    is_rare = (obs["label"] == "rare").to_numpy()
+    near = NearestNeighbors(n_neighbors=16).fit(points).kneighbors(points[is_rare], return_distance=False)
+    return is_rare[near[:, 1:]].mean()
+
+
 def mixing(obs: pd.DataFrame, near: np.ndarray) -> float:
     if "batch" not in obs:
         return np.nan
@@ -108,15 +114,19 @@ def rare() -> None:
     for name, n_cells, share in (
         ("labelled/pbmc_facs", 3774, 0.005),
         ("labelled/cortex_snare", 9190, 0.002),
-        ("timing/sim_100k", 40_000, 0.001),
+        ("timing/sim_100k", 30_000, 0.001),
     ):
         base, size = load(name)[:n_cells], round(share * n_cells)
         base = base[:, base.var.get("highly_variable", slice(None))]
-        purities = []
-        for first in (0, n_cells // 2, n_cells - size):
-            adata = with_rare_population(base, np.arange(first, first + size))
-            purities.append(purity_by_label(adata.obs, neighbours(fit(adata).obsm["X_gmf"]))["rare"])
-        report(f"{name}, {share:.1%} rare cells: worst purity of three places", min(purities), at_least=0.9)
+        for by_depth in (True, False):
+            purities = []
+            for first in (0, n_cells // 2, n_cells - size):
+                adata = with_rare_population(base, np.arange(first, first + size), by_depth)
+                embeddings = fit(adata).obsm["X_gmf"], pca_recipes(adata)["scaled"]
+                purities.append([rare_purity(adata.obs, points) for points in embeddings])
+            ours, peer = np.min(purities, axis=0)
+            what = f"{name}, {share:.1%} rare, markers {'by depth' if by_depth else 'fixed'}"
+            report(what, ours, at_least=0.9, note=f"worst of three places; scaled PCA {peer:.3f}")
 
 
 def penalty() -> None:

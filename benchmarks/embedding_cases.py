@@ -59,11 +59,17 @@ def tissue(
     return labelled(rng.poisson(rng.gamma(shape, means / shape)), types, batches if n_batches > 1 else None)
 
 
-def with_rare_population(adata: ad.AnnData, cells: np.ndarray, seed: int = 0) -> ad.AnnData:
-    """A dozen more genes, nearly silent but in `cells`, which get the label "rare"."""
+def with_rare_population(adata: ad.AnnData, cells: np.ndarray, by_depth: bool) -> ad.AnnData:
+    """A dozen more genes, nearly silent but in `cells`, which get the label "rare".
+
+    There each has 3 counts on average: in every cell, or `by_depth` in a cell of the median depth.
+    """
     means = np.full((adata.n_obs, 12), 0.002)
     means[cells] = 3.0
-    markers = sparse.csr_matrix(np.random.default_rng(seed).poisson(means), dtype=np.float32)
+    if by_depth:
+        depths = np.asarray(adata.X.sum(axis=1))
+        means *= depths / np.median(depths)
+    markers = sparse.csr_matrix(np.random.default_rng(0).poisson(means), dtype=np.float32)
     result = ad.AnnData(sparse.hstack([adata.X, markers], "csr"), obs=adata.obs.filter(["batch"]))
     result.obs["label"] = pd.Categorical(np.where(np.isin(np.arange(adata.n_obs), cells), "rare", "rest"))
     result.var["highly_variable"] = True

@@ -88,6 +88,8 @@ def wide() -> None:
         at_most=1,
         note=f"{time:.1f} s; peer {peer:.1f} s",
     )
+    alone = seconds(gmf(adata, 30, family="poisson", batch_key="batch", n_jobs=1), 1, warm_up=False)
+    report("one thread / two threads", alone / time, at_least=1.7)
     peak = peak_megabytes(run)
     results = sum(values.nbytes for name, values in adata.obsm.items() if "gmf" in name) / 1e6
     report("peak MB above the input and the results", peak - results, at_most=200)

@@ -43,7 +43,7 @@ def read_batches(adata: AnnData, batch_key: Keys) -> Batches:
         own_codes, own_levels = _factorize(_complete(column(adata, "obs", name), f"Batch column {name!r}"))
         if len(names) > 1:  # or two combinations could get one name
             own_levels = [level.replace("\\", "\\\\").replace("|", "\\|") for level in own_levels]
-        pairs, codes = np.unique(codes * len(own_levels) + own_codes, return_inverse=True)
+        codes, pairs = pd.factorize(codes * len(own_levels) + own_codes, sort=True)
         joint = " | " if position else ""
         levels = [levels[pair // len(own_levels)] + joint + own_levels[pair % len(own_levels)] for pair in pairs]
     return Batches(codes.astype(np.int32), text_array(levels))

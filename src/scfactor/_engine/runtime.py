@@ -19,6 +19,7 @@ from scfactor._engine.resources import usable_cores
 
 T = TypeVar("T")
 R = TypeVar("R")
+_PATIENCE_SECONDS = 0.5
 
 
 class _SerialBlas:
@@ -68,9 +69,14 @@ class Runtime:
             self._pool = ThreadPoolExecutor(self.n_jobs, thread_name_prefix="scfactor")
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object = None, *_: object) -> None:
         try:
-            if self._pool is not None:
+            if self._pool is not None and kind is KeyboardInterrupt:
+                # A thread that is compiling cannot be stopped. It touches only the arrays of this call.
+                closer = threading.Thread(target=self._pool.shutdown, kwargs={"cancel_futures": True}, daemon=True)
+                closer.start()
+                closer.join(_PATIENCE_SECONDS)
+            elif self._pool is not None:
                 self._pool.shutdown(cancel_futures=True)
         finally:
             self._pool = None

@@ -39,7 +39,8 @@ def cell_plan(side: GeneSide, ridge: np.ndarray, effort: Effort, diagonal: bool,
     basis = side.genes[len(side.genes) - size :]
     products = np.empty((n_packed(size, diagonal), n_genes), np.float32)
     pack_products(basis, np.ones(n_genes, np.float32), n_genes, products)
-    products = products.T.copy()
+    # Correlated columns make a diagonal step too long, and halving it beforehand spares the line search that.
+    products = np.multiply(products.T, 2 if diagonal else 1, order="C")
     leading, share, pooled = np.empty(0, np.uint32), np.empty(0, np.float32), products[:0]
     n_leading = max(int(_LEADING_SHARE * n_genes), 4 * size)
     if curvature.any() and not diagonal and size > 4 and n_leading < 0.5 * n_genes:

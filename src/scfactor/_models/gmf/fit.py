@@ -43,11 +43,15 @@ class Settings:
         """By default it grows with the cells: a sweep of many is dear, and follows many sweeps of a sample."""
         if self.tol is not None:
             return self.tol
-        return (
-            float(np.clip(2.5e-9 * n_cells * (self.rank + 10), 1.5e-4, 2.5e-4 * (self.rank + 10)))
-            if self.rank
-            else 1e-10
-        )
+        if not self.rank:
+            return 1e-10
+        growing = (self.rank + 10) * 2.5e-9 * min(n_cells, 100_000)
+        return SOLVERS[self.solver].slack * max(1.5e-4, growing)
+
+    def sample_limits(self, stage: Stage, is_first: bool, n_iter: int) -> tuple[int, float]:
+        """The sweeps and the tolerance of a sample, whose optimum is too rough to be worth reaching closely."""
+        budget = (self.max_iter - n_iter) // 2
+        return (budget, 6e-4) if is_first else (min(budget, 2 + stage.problem.n_cells // 16_000), 3e-4)
 
     def new_tuner(self) -> Tuner:
         estimated = self.dispersion if isinstance(self.dispersion, str) else None
@@ -101,13 +105,11 @@ def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> 
         if stage is not previous:
             first = ROUGH._replace(anchors=find_anchors(previous.problem, state, rng))
             state = advance(state, previous, null, stage)
-        is_last, budget = stage is stages[-1], settings.max_iter - n_iter
-        tol = settings.tolerance(problem.n_cells) if is_last and solver.staged else settings.tolerance(0)
-        if not is_last:
-            # A sample's optimum is only as good as its sampling error, so it is not worth reaching closely.
-            budget, tol = (
-                (budget // 2, 6e-4) if stage is sample else (min(budget // 2, 2 + stage.problem.n_cells // 16000), 3e-4)
-            )
+        is_last = stage is stages[-1]
+        if is_last:
+            budget, tol = settings.max_iter - n_iter, settings.tolerance(problem.n_cells if solver.staged else 0)
+        else:
+            budget, tol = settings.sample_limits(stage, stage is sample, n_iter)
         expected = _TYPICAL_SWEEPS if stage is route[0] else min(budget, 1 + 100_000 // stage.problem.n_cells)
         label = "all cells" if is_last else f"{stage.problem.n_cells:,} cells"
         problem.source.runtime.progress.plan(label, cells=(expected + is_last) * stage.problem.n_cells)

@@ -147,9 +147,7 @@ def rebalance(problem: Problem, state: State, moments: np.ndarray, batch_moments
     shifts = None
     if problem.shrinks_batches and problem.n_batches > 1:
         sums = batch_moments[:, 1:][:, state.layout.cell_free]
-        shifts = cheapest_shifts(
-            problem, state, batch_moments[:, 0], sums, state.batch_effects, problem.coefficient_ridge
-        )
+        shifts = cheapest_shifts(problem, state, batch_moments[:, 0], sums, state.batch_effects, problem.batch_ridge)
         shifts[problem.held] = batch_means(state, batch_moments)[problem.held]
     gauge, score_gram, loading_gram = orthogonalizing(state, moments, batch_moments, state.gene_penalty, shifts)
     if state.layout.rank and min(np.trace(score_gram), np.trace(loading_gram)) > 1e-20:

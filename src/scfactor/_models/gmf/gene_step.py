@@ -81,7 +81,7 @@ def batch_move(
     problem: Problem, effects: np.ndarray, scores: np.ndarray, weights: np.ndarray, ridge: float | None = None
 ) -> tuple[np.ndarray, float]:
     """The step of each batch effect on its own, and the promised fall."""
-    ridge = problem.coefficient_ridge if ridge is None else ridge
+    ridge = problem.batch_ridge if ridge is None else ridge
     scores = (scores - ridge * effects) * ~problem.held[:, None]
     step = scores / np.maximum(weights + ridge, 1e-300)
     if problem.likelihood.link.unitless:

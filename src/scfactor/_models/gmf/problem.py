@@ -110,8 +110,7 @@ class Problem:
         return _LEAST_RIDGE if self.likelihood.link.unitless else 0.0
 
     @property
-    def coefficient_ridge(self) -> float:
-        """On the batch effects."""
+    def batch_ridge(self) -> float:
         return _BATCH_PRIOR if self.shrinks_batches and self.likelihood.link.unitless else self.least_ridge
 
     def subset(self, cells: np.ndarray, inflation: np.ndarray | float = 1.0) -> Problem:

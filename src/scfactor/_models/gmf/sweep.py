@@ -98,7 +98,7 @@ def objective(problem: Problem, state: State, found: Sweep) -> float:
     layout = state.layout
     penalty = state.cell_ridge(problem) @ found.moments.diagonal()[layout.cell_free]
     penalty += np.sum(state.gene_ridge(problem) * state.genes[:, layout.gene_free] ** 2)
-    penalty += problem.coefficient_ridge * np.sum(state.batch_effects**2)
+    penalty += problem.batch_ridge * np.sum(state.batch_effects**2)
     total = found.loss + 0.5 * float(penalty)
     return total if math.isfinite(total) else math.inf
 

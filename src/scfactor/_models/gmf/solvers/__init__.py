@@ -15,6 +15,8 @@ class Solver(NamedTuple):
     staged: bool
     check: Callable[[Problem], None] = lambda _: None
     """Refuses a problem that it cannot take, before any work is done."""
+    slack: float = 1.0
+    """A factor on the default tolerance, for a solver whose steps promise more than they keep."""
 
 
 def _alternate(*args: Any, rng: Any, **keywords: Any) -> Descent:
@@ -24,6 +26,6 @@ def _alternate(*args: Any, rng: Any, **keywords: Any) -> Descent:
 SOLVERS = {
     "auto": Solver(_alternate, staged=True),
     "airwls": Solver(_alternate, staged=False),
-    "newton": Solver(partial(_alternate, diagonal=True), staged=False),
+    "newton": Solver(partial(_alternate, diagonal=True), staged=False, slack=4.0),
     "sgd": Solver(sgd.descend, staged=True, check=sgd.check),
 }

@@ -7,16 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._models.gmf.cell_plan import CONVERGED, ONE_STEP, Effort
-from scfactor._models.gmf.gauge import rebalance
+from scfactor._models.gmf.cell_plan import CONVERGED, ONE_STEP, ROUGH, Effort
+from scfactor._models.gmf.gauge import Gauge, rebalance
 from scfactor._models.gmf.gene_step import GeneSystems, Move, capped, newton_move
 from scfactor._models.gmf.problem import Problem, State
-from scfactor._models.gmf.sweep import Sweep, objective, sweep
+from scfactor._models.gmf.sweep import objective, sweep
 from scfactor._models.gmf.tuning import Tuner
 
 ROUNDING = 5e-7
 """Relative noise in the objective, which is summed from float32 terms."""
 _MOMENTUM = 0.6
+_DIAGONAL_RATE = 0.7
 _MAX_RETREATS = 6
 # The genes' Hessians serve for this many sweeps, once a step promises less than this share of the objective.
 _HESSIAN_LIFE, _CALM = 3, 1e-2
@@ -30,6 +31,23 @@ class Descent(NamedTuple):
     last_move: Move | None = None
     """It follows the last value of `trace`, and has not been checked."""
     systems: GeneSystems | None = None
+
+
+class _Brakes:
+    """Without cross terms a step overshoots where columns are correlated, so a gene that turns back slows down."""
+
+    def __init__(self, n_genes: int, n_columns: int) -> None:
+        self._rates, self._previous = np.full(n_genes, _DIAGONAL_RATE), np.zeros((n_genes, n_columns))
+
+    def slowed(self, step: Move, diagonals: np.ndarray) -> Move:
+        turned = np.sum(diagonals.T * step.genes * self._previous, axis=1) < 0
+        self._rates = np.clip(self._rates * np.where(turned, 0.5, 1.15), 0.05, 1.0)
+        self._previous = step.genes * self._rates[:, None]
+        return Move(self._previous, _DIAGONAL_RATE * step.batch_effects)
+
+    def follow(self, gauge: Gauge) -> None:
+        size = self._previous.shape[1]
+        self._previous = self._previous @ gauge.backward[:size, :size]
 
 
 def alternate(
@@ -51,10 +69,11 @@ def alternate(
     trace: list[float] = []
     move: Move | None = None
     latest, last_promised = None, 0.0
-    rates, previous_step = np.full(problem.n_genes, 0.7), np.zeros((problem.n_genes, 1))
+    careful = ROUGH if diagonal else CONVERGED
+    brakes = _Brakes(problem.n_genes, state.layout.gene_free.stop) if diagonal else None
     streak, retreats, age = 0, 0, _HESSIAN_LIFE
     for count in range(1, max_sweeps + 1):
-        own_effort = first if count == 1 else CONVERGED if retreats > 1 and effort.max_steps else effort
+        own_effort = first if count == 1 else careful if retreats > 1 and effort.max_steps else effort
         found = sweep(problem, state, own_effort, gene_hessians=systems is None, diagonal=diagonal)
         value = objective(problem, state, found)
         if move is not None and trace and value > trace[-1] + ROUNDING * abs(trace[-1]):
@@ -75,10 +94,8 @@ def alternate(
         crawling = fallen > (3 * tol + ROUNDING) * abs(value) and promised > 0.1 * last_promised
         done, last_promised = promised <= tol * abs(value) and not crawling, promised
         trace.append(value)
-        if diagonal:
-            rates = _adapted(rates, found, step, previous_step)
-            step = Move(step.genes * rates[:, None], 0.7 * step.batch_effects)
-            previous_step = step.genes
+        if brakes is not None:
+            step = brakes.slowed(step, found.hessian)
         if move is not None and streak > 1 and state.layout.rank and effort.max_steps:
             step = step.plus(move.times(min(_MOMENTUM, streak / (streak + 2))))
         step = capped(problem, state, found, step)
@@ -94,14 +111,8 @@ def alternate(
         systems = latest if keep else None
         move = Move(*gauge.on_genes(*step, state.layout))
         move.add_to(state)
-        if diagonal:
-            previous_step = previous_step @ gauge.backward[state.layout.gene_free, state.layout.gene_free]
+        if brakes is not None:
+            brakes.follow(gauge)
         if done:
             return Descent(trace, True, count, move, latest)
     return Descent(trace, False, max_sweeps, move, latest)
-
-
-def _adapted(rates: np.ndarray, found: Sweep, step: Move, previous: np.ndarray) -> np.ndarray:
-    """Without cross terms a step overshoots where columns are correlated, so a gene that turns back slows down."""
-    turned = np.sum(found.hessian.T * step.genes * previous, axis=1) < 0
-    return np.clip(rates * np.where(turned, 0.5, 1.15), 0.05, 1.0)

@@ -20,7 +20,7 @@ from scfactor._models.gmf.dense import GeneSide, dense_tiles
 from scfactor._models.gmf.dispersion import tile_moments
 from scfactor._models.gmf.gauge import rebalance
 from scfactor._models.gmf.problem import Problem, State
-from scfactor._models.gmf.solvers.alternating import Descent
+from scfactor._models.gmf.solvers.alternating import ROUNDING, Descent
 from scfactor._models.gmf.sweep import objective, sweep
 from scfactor._models.gmf.tuning import Tuner
 
@@ -163,7 +163,7 @@ class _Run:
                     group_sums(terms, block.rows["batch"], problem.n_batches, share)
                     for terms in (tile.score, tile.weight)
                 )
-                ridge, own = problem.coefficient_ridge, state.batch_effects[:, ids]
+                ridge, own = problem.batch_ridge, state.batch_effects[:, ids]
                 step = self._smoothers[group][1].direction(scores - ridge * own, weights + ridge)
                 # A batch moves as far as the minibatch has seen of it.
                 seen = np.bincount(block.rows["batch"], minlength=problem.n_batches)[:, None]
@@ -222,6 +222,6 @@ def descend(
             tuner.update(problem, state, run.moments if fallen >= 0 else None)
             found = sweep(problem, state, FROZEN, gene_sums=False)
             trace = [objective(problem, state, found)]
-        elif abs(fallen) <= 3 * tol * n_epochs * abs(trace[-1]) or run.rate < 1e-3 * _RATE:
+        elif abs(fallen) <= (3 * tol * n_epochs * run.rate / _RATE + ROUNDING) * abs(trace[-1]):
             return Descent(trace, True, count)
     return Descent(trace, False, count)
