@@ -4,7 +4,7 @@ python benchmarks/embedding.py [real] [further] [ranks] [rare] [penalty] [interf
 
 purity  the share of a cell's 15 nearest neighbours with its label, averaged per label, then over labels
 mixing  the share of neighbours from another batch, over the share expected within the label
-ARI     the adjusted Rand index of Leiden clusters, at the default resolution of 1, and at the best of 0.1, 0.3, 0.6 and 1
+ARI     the adjusted Rand index of Leiden clusters, at resolution 1 and at the best of 0.1, 0.3, 0.6 and 1
 """
 
 import anndata as ad
