@@ -291,7 +291,7 @@ def test_a_large_fit_makes_few_passes(planted, monkeypatch):
     monkeypatch.setattr(LocalSource, "map_reduce", counted)
     adata = fitted(planted(25_000, 40))
     assert recovery(adata) > 0.99
-    assert passes.count(25_000) == 2 + adata.uns["nmf"]["n_iter"] <= 10
+    assert passes.count(25_000) == 1 + adata.uns["nmf"]["n_iter"] <= 10
 
 
 @pytest.mark.parametrize(
