@@ -144,7 +144,9 @@ def selection() -> None:
 
 def compilation() -> None:
     script = (
-        "import time, scfactor as sf; a = sf.datasets.simulate(10_000, 100); t = [time.perf_counter()]\n"
+        "import time, anndata, numpy as np, scfactor as sf\n"
+        "counts = np.random.default_rng(0).poisson(1.0, (10_000, 100))\n"
+        "a = anndata.AnnData(counts, obs={'batch': np.arange(10_000) % 3}); t = [time.perf_counter()]\n"
         "for _ in range(2): sf.tl.gmf(a, 5, batch_key='batch', progress=False); t.append(time.perf_counter())\n"
         "print(2 * t[1] - t[0] - t[2])"
     )
@@ -153,6 +155,9 @@ def compilation() -> None:
             command = [sys.executable, "-W", "ignore", "-c", script]
             added = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache}, text=True)
             report(f"seconds added to the {what}", float(added), at_most=target)
+    script = "import scanpy, time; t = time.perf_counter(); import scfactor; print(time.perf_counter() - t)"
+    times = [float(subprocess.check_output([sys.executable, "-c", script], text=True)) for _ in range(5)]
+    report("seconds that importing scfactor adds to scanpy", float(np.median(times)), at_most=0.3)
 
 
 if __name__ == "__main__":

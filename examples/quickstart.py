@@ -8,9 +8,11 @@ import scfactor as sf
 adata = sf.datasets.pbmc68k()
 sf.tl.gmf(adata, 30)
 sc.pp.neighbors(adata, use_rep="X_gmf")
-sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
+sc.tl.leiden(adata, resolution=0.5, flavor="igraph", n_iterations=2)
 sc.tl.umap(adata)
 
-sc.pl.umap(adata, color=["leiden", "bulk_labels"], title=["Leiden clusters", "Published labels"], show=False)
+sc.pl.umap(
+    adata, color=["leiden", "bulk_labels"], title=["Leiden clusters", "Published labels"], wspace=0.25, show=False
+)
 plt.savefig("umap.png", dpi=100, bbox_inches="tight")
 print(f"Found {adata.obs['leiden'].nunique()} clusters in {adata.n_obs} cells, and saved umap.png.")

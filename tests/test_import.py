@@ -5,7 +5,7 @@ SCRIPT = """
 import sys
 import numba.core.event
 with numba.core.event.install_recorder("numba:compile") as recorder:
-    import scfactor
+    from scfactor import datasets, get, io, pl, pp, tl
 print(len(recorder.buffer), *(name for name in ("matplotlib.pyplot", "scanpy", "distributed") if name in sys.modules))
 """
 
