@@ -94,10 +94,8 @@ def run(
     settings = replace(settings, rank=rank, init=init if earlier is None else warm_start(inputs, earlier, rank))
     if isinstance(keywords["penalty"], str) and keywords["penalty"] == "cv" and rank:
         factor, table = Selector(problem, inputs.null, settings).penalty_factor(_N_FOLDS)
-        settings, extra = (
-            replace(settings, penalty_factor=factor),
-            extra | {"penalty_selection": penalty_record(factor, table)},
-        )
+        settings = replace(settings, penalty_factor=factor)
+        extra |= {"penalty_selection": penalty_record(factor, table)}
     found = fit(problem, inputs.summary, inputs.null, settings)
     if not found.converged:
         warn_not_converged("gmf", settings.max_iter)

@@ -71,19 +71,15 @@ class Embedding:
     rotation: np.ndarray
 
     def pulls(self, points: np.ndarray) -> np.ndarray:
-        return (
-            self.neighbourhoods.memberships(points, np.zeros(len(points), np.int32)) @ self.neighbourhoods.centres
-            - points
-        )
+        memberships = self.neighbourhoods.memberships(points, np.zeros(len(points), np.int32))
+        return memberships @ self.neighbourhoods.centres - points
 
     def denoised(self, points: np.ndarray, batch: np.ndarray) -> np.ndarray:
         if self.batches.offsets.any():
             points = self.batches.corrected(points, batch)
         pulls = self.pulls(points)
-        return (
-            points
-            + pulls * (f32(self.pull) / np.maximum(np.einsum("ij,ij->i", pulls, pulls) / f32(self.reach), 1))[:, None]
-        )
+        remoteness = np.maximum(np.einsum("ij,ij->i", pulls, pulls) / f32(self.reach), 1)
+        return points + pulls * (f32(self.pull) / remoteness)[:, None]
 
 
 def fit_embedding(

@@ -21,7 +21,7 @@ from scfactor._models.gmf.sweep import Sweep, objective, sweep
 from scfactor._models.gmf.tuning import Tuner
 
 # For the progress bar. After a sample, the more cells there are, the fewer sweeps they need.
-_TYPICAL_SWEEPS = 15
+_STARTING_PASSES, _TYPICAL_SWEEPS = 5, 15
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,7 @@ def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> 
     stages = plan_stages(problem, summary, settings.rank, rng)
     sample, init = stages[0], settings.init
     own_settings = replace(settings, init=init[sample.cells]) if isinstance(init, np.ndarray) else settings
+    problem.source.runtime.progress.plan("starting", cells=_STARTING_PASSES * sample.problem.n_cells)
     design, state = start(sample.problem, restricted(null, sample), own_settings, tuner, rng)
     previous, route = sample, stages if solver.staged and settings.rank else stages[-1:]
     if isinstance(init, State):
