@@ -3,13 +3,11 @@
 Usage: programs.py [nmf] [mapping] [batches]   (default: all)
 """
 
-import sys
-
 import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from common import load, peak_megabytes, report, seconds
+from common import load, peak_megabytes, report, run_parts, seconds
 from scipy.optimize import nnls
 from sklearn.cluster import KMeans
 from sklearn.decomposition import NMF
@@ -114,6 +112,4 @@ def batches() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (nmf, mapping, batches)}
-    for chosen in sys.argv[1:] or parts:
-        parts[chosen]()
+    run_parts(nmf, mapping, batches)

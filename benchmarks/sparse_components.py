@@ -1,12 +1,11 @@
 """`sparse_pca` and `ebcd` beside PCA and scikit-learn: `python sparse_components.py [small] [large] [markers]`."""
 
-import sys
 import time
 from functools import partial
 
 import numpy as np
 import scanpy as sc
-from common import load, peak_megabytes, report, seconds
+from common import load, peak_megabytes, report, run_parts, seconds
 from scipy import linalg
 from sklearn.decomposition import SparsePCA
 
@@ -64,6 +63,4 @@ def markers() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"small": small, "large": large, "markers": markers}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run_parts(small, large, markers)

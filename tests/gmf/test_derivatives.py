@@ -12,7 +12,7 @@ from scfactor._models.gmf.cell_plan import FROZEN, ONE_STEP
 from scfactor._models.gmf.families import FAMILIES
 from scfactor._models.gmf.gauge import rebalance
 from scfactor._models.gmf.likelihood import Likelihood
-from scfactor._models.gmf.packed import factorize, solve, unpack
+from scfactor._models.gmf.packed import factorize, solve
 from scfactor._models.gmf.sweep import objective, sweep
 
 PAIRS = [(name, link) for name, family in FAMILIES.items() if not name.startswith("quasi") for link in family.links]
@@ -118,7 +118,9 @@ def test_gene_sums_match_finite_differences(model):
     assert found.loss == pytest.approx(loss(), rel=1e-5)
     gradient, hessian = derivatives(lambda genes: loss(genes=genes), state.genes, [(5, c) for c in range(4)])
     np.testing.assert_allclose(found.gradient[:, 5], -gradient, rtol=1e-3, atol=1e-2)
-    np.testing.assert_allclose(unpack(found.hessian, 4)[5], hessian, rtol=1e-3, atol=1e-2)
+    packed = np.zeros((4, 4))
+    packed[np.tril_indices(4)] = found.hessian[:, 5]
+    np.testing.assert_allclose(packed + np.tril(packed, -1).T, hessian, rtol=1e-3, atol=1e-2)
     gradient, hessian = derivatives(lambda effects: loss(effects=effects), state.batch_effects, [(1, 7)])
     np.testing.assert_allclose(
         [found.batch_scores[1, 7], found.batch_weights[1, 7]], [-gradient[0], hessian[0, 0]], rtol=1e-3

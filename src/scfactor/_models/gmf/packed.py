@@ -16,14 +16,6 @@ def n_packed(size: int, diagonal: bool) -> int:
     return size if diagonal else size * (size + 1) // 2
 
 
-def unpack(packed: np.ndarray, size: int) -> np.ndarray:
-    """Systems × size × size."""
-    full = np.zeros((packed.shape[1], size, size))
-    rows, columns = np.diag_indices(size) if len(packed) == size else np.tril_indices(size)
-    full[:, rows, columns] = full[:, columns, rows] = packed.T
-    return full
-
-
 @kernel
 def pack_products(vectors: np.ndarray, weights: np.ndarray, n: int, out: np.ndarray) -> None:
     """weight · x xᵀ for each of the first `n` columns x of `vectors`."""
