@@ -8,12 +8,12 @@ from scipy import stats
 from scfactor._adata.gmf.inputs import read_inputs
 from scfactor._adata.selection import select
 from scfactor._engine import Runtime
-from scfactor._models.gmf.cell_plan import FROZEN, ONE_STEP
-from scfactor._models.gmf.families import FAMILIES
-from scfactor._models.gmf.gauge import rebalance
-from scfactor._models.gmf.likelihood import Likelihood
-from scfactor._models.gmf.packed import factorize, solve
-from scfactor._models.gmf.sweep import objective, sweep
+from scfactor._models.gmf.kernels.cell_plan import FROZEN, ONE_STEP
+from scfactor._models.gmf.kernels.packed import factorize, solve
+from scfactor._models.gmf.kernels.sweep import objective, sweep
+from scfactor._models.gmf.model.families import FAMILIES
+from scfactor._models.gmf.model.gauge import rebalance
+from scfactor._models.gmf.model.likelihood import Likelihood
 
 PAIRS = [(name, link) for name, family in FAMILIES.items() if not name.startswith("quasi") for link in family.links]
 LOG_DENSITY = {

@@ -7,8 +7,8 @@ from sklearn.decomposition import PCA
 from support import dense, quiet, shared_data
 
 import scfactor as sf
-from scfactor._models.gmf.families import FAMILIES
-from scfactor._models.gmf.likelihood import Likelihood
+from scfactor._models.gmf.model.families import FAMILIES
+from scfactor._models.gmf.model.likelihood import Likelihood
 
 POISSON = {"family": "poisson", "penalty": 2.0}
 

@@ -8,8 +8,8 @@ import statsmodels.api as sm
 from support import quiet
 
 import scfactor as sf
-from scfactor._models.gmf.families import FAMILIES
-from scfactor._models.gmf.likelihood import Likelihood
+from scfactor._models.gmf.model.families import FAMILIES
+from scfactor._models.gmf.model.likelihood import Likelihood
 
 LINKS = sm.families.links
 PEER_LINKS = {

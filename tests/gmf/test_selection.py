@@ -9,9 +9,9 @@ from scfactor._adata.gmf.inputs import read_inputs
 from scfactor._adata.selection import select
 from scfactor._engine import Runtime
 from scfactor._engine.block import as_block
-from scfactor._models.gmf.dense import GeneSide, dense_tiles
-from scfactor._models.gmf.likelihood import Likelihood
-from scfactor._models.gmf.problem import Holdout
+from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles
+from scfactor._models.gmf.model.likelihood import Likelihood
+from scfactor._models.gmf.model.problem import Holdout
 
 
 @pytest.mark.parametrize("criterion", ["cv", "bic", "eigengap"])

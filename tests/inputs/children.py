@@ -89,7 +89,7 @@ def without_a_cache():
     from inputs.calls import counts
 
     import scfactor as sf
-    from scfactor._models.gmf.likelihood import Likelihood
+    from scfactor._models.gmf.model.likelihood import Likelihood
 
     adata = counts()
     sf.pp.deviant_genes(adata)

@@ -29,12 +29,12 @@ from scfactor._messages import (
     warn_not_converged,
 )
 from scfactor._models.gmf import projection
-from scfactor._models.gmf.fit import Settings, fit
-from scfactor._models.gmf.likelihood import Likelihood
+from scfactor._models.gmf.fitting.fit import Settings, fit
+from scfactor._models.gmf.fitting.selection import CRITERIA, Selector
+from scfactor._models.gmf.fitting.start import INITS
+from scfactor._models.gmf.model.likelihood import Likelihood
+from scfactor._models.gmf.model.standardize import with_intercept
 from scfactor._models.gmf.result import present
-from scfactor._models.gmf.selection import CRITERIA, Selector
-from scfactor._models.gmf.standardize import with_intercept
-from scfactor._models.gmf.start import INITS
 from scfactor._models.rank import RankChoice
 
 _SOLVER_KEYWORDS = ("dispersion", "penalty", "solver", "max_iter", "tol")

@@ -15,10 +15,10 @@ from scfactor._engine import Runtime
 from scfactor._engine.summary import Summary, summarize
 from scfactor._messages import check_flag, unknown
 from scfactor._models.design import Design
-from scfactor._models.gmf.likelihood import DEEP_COUNT, Likelihood
-from scfactor._models.gmf.problem import Layout, Problem, State
-from scfactor._models.gmf.standardize import Standardization
-from scfactor._models.gmf.start import design_only
+from scfactor._models.gmf.fitting.start import design_only
+from scfactor._models.gmf.model.likelihood import DEEP_COUNT, Likelihood
+from scfactor._models.gmf.model.problem import Layout, Problem, State
+from scfactor._models.gmf.model.standardize import Standardization
 
 PerCell = str | np.ndarray | None
 

@@ -11,10 +11,10 @@ from scfactor._adata.design import finite_numbers
 from scfactor._adata.frames import column, in_order
 from scfactor._adata.selection import Selection
 from scfactor._messages import check_integer, check_number, check_option
-from scfactor._models.gmf.fit import Settings
-from scfactor._models.gmf.likelihood import Likelihood
+from scfactor._models.gmf.fitting.fit import Settings
+from scfactor._models.gmf.fitting.solvers import SOLVERS
+from scfactor._models.gmf.model.likelihood import Likelihood
 from scfactor._models.gmf.result import PARAMETRIZATIONS
-from scfactor._models.gmf.solvers import SOLVERS
 
 Dispersion = str | float | np.ndarray | None
 

@@ -14,15 +14,15 @@ from scfactor._adata.gmf.inputs import Inputs
 from scfactor._adata.store import Output
 from scfactor._adata.stored import StoredFit
 from scfactor._models.design import group_means
-from scfactor._models.gmf.embedding import Embedding, Profiles
-from scfactor._models.gmf.fit import Fit
-from scfactor._models.gmf.gauge import Gauge
-from scfactor._models.gmf.likelihood import Likelihood
-from scfactor._models.gmf.mixture import Mixture
-from scfactor._models.gmf.problem import Layout, State
+from scfactor._models.gmf.embedding.mixture import Mixture
+from scfactor._models.gmf.embedding.shrinkage import Shrinkage
+from scfactor._models.gmf.embedding.stages import Embedding, Profiles
+from scfactor._models.gmf.fitting.fit import Fit
+from scfactor._models.gmf.model.gauge import Gauge
+from scfactor._models.gmf.model.likelihood import Likelihood
+from scfactor._models.gmf.model.problem import Layout, State
+from scfactor._models.gmf.model.standardize import with_intercept
 from scfactor._models.gmf.result import Frame, Result
-from scfactor._models.gmf.shrinkage import Shrinkage
-from scfactor._models.gmf.standardize import with_intercept
 
 # The intercept of a cell without counts, which makes its fitted means vanish: on a scale like the log's, and on any.
 _EMPTY_CELL, _FAR_BELOW = -50.0, -1e15

@@ -7,7 +7,7 @@ import numpy as np
 from scfactor._adata.gmf.inputs import Inputs
 from scfactor._adata.gmf.record import StoredGmf
 from scfactor._adata.stored import StoredFit
-from scfactor._models.gmf.problem import State
+from scfactor._models.gmf.model.problem import State
 
 
 def warm_start(inputs: Inputs, fit: StoredFit, rank: int) -> State | np.ndarray:

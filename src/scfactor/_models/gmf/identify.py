@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from scfactor._models.gmf.fit import Fit
-from scfactor._models.gmf.gauge import Gauge, batch_means, orthogonalizing, singular_bases
-from scfactor._models.gmf.problem import Problem, State
+from scfactor._models.gmf.fitting.fit import Fit
+from scfactor._models.gmf.model.gauge import Gauge, batch_means, orthogonalizing, singular_bases
+from scfactor._models.gmf.model.problem import Problem, State
 
 
 def identifying(problem: Problem, fit: Fit, parametrization: str, shift: np.ndarray | None = None) -> Gauge:

@@ -8,16 +8,16 @@ import numpy as np
 
 from scfactor._engine.summary import Summary
 from scfactor._models.design import group_means, group_sums
-from scfactor._models.gmf.alignment import Alignment
-from scfactor._models.gmf.cell_plan import ONE_STEP, PRECISE, ROUGH
-from scfactor._models.gmf.embedding import apply_embedding
-from scfactor._models.gmf.gauge import Gauge, cheapest_shifts
-from scfactor._models.gmf.gene_step import batch_move
-from scfactor._models.gmf.problem import Problem, State
+from scfactor._models.gmf.embedding.alignment import Alignment
+from scfactor._models.gmf.embedding.shrinkage import batch_centres
+from scfactor._models.gmf.embedding.stages import apply_embedding
+from scfactor._models.gmf.fitting.gene_step import batch_move
+from scfactor._models.gmf.kernels.cell_plan import ONE_STEP, PRECISE, ROUGH
+from scfactor._models.gmf.kernels.sweep import sweep
+from scfactor._models.gmf.model.gauge import Gauge, cheapest_shifts
+from scfactor._models.gmf.model.problem import Problem, State
+from scfactor._models.gmf.model.sampling import draw_from_every_batch
 from scfactor._models.gmf.result import Frame
-from scfactor._models.gmf.sampling import draw_from_every_batch
-from scfactor._models.gmf.shrinkage import batch_centres
-from scfactor._models.gmf.sweep import sweep
 
 _MAX_ROUNDS = 30
 _CELLS_FOR_EFFECTS = 16384

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scfactor._models.gmf.alignment import Alignment
-from scfactor._models.gmf.embedding import Embedding, fit_embedding
-from scfactor._models.gmf.fit import Fit
-from scfactor._models.gmf.gauge import Gauge
+from scfactor._models.gmf.embedding.alignment import Alignment
+from scfactor._models.gmf.embedding.mixture import Mixture
+from scfactor._models.gmf.embedding.shrinkage import Shrinkage
+from scfactor._models.gmf.embedding.stages import Embedding, fit_embedding
+from scfactor._models.gmf.fitting.fit import Fit
 from scfactor._models.gmf.identify import component_shares, identifying
-from scfactor._models.gmf.mixture import Mixture
-from scfactor._models.gmf.problem import Problem, State
-from scfactor._models.gmf.shrinkage import Shrinkage
-from scfactor._models.gmf.standardize import Standardization
+from scfactor._models.gmf.model.gauge import Gauge
+from scfactor._models.gmf.model.problem import Problem, State
+from scfactor._models.gmf.model.standardize import Standardization
 
 PARAMETRIZATIONS = ("auto", "denoised", "fisher", "B1", "B2", "B3")
 

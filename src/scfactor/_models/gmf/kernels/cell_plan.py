@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._models.gmf.anchors import Anchors
-from scfactor._models.gmf.cell_kernel import CellPlan
-from scfactor._models.gmf.dense import GeneSide
-from scfactor._models.gmf.packed import n_packed, pack_products
-from scfactor._models.gmf.tiles import tile_height
+from scfactor._models.gmf.kernels.anchors import Anchors
+from scfactor._models.gmf.kernels.cell_kernel import CellPlan
+from scfactor._models.gmf.kernels.dense import GeneSide
+from scfactor._models.gmf.kernels.packed import n_packed, pack_products
+from scfactor._models.gmf.kernels.tiles import tile_height
 
 _MAX_RISE = 6.0
 _STALE_RATIO = 0.1

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from scfactor._engine import Block, Partial, Rows
-from scfactor._models.gmf.dense import DenseTile, GeneSide, dense_tiles
-from scfactor._models.gmf.problem import Problem, State
+from scfactor._models.gmf.kernels.dense import DenseTile, GeneSide, dense_tiles
+from scfactor._models.gmf.model.problem import Problem, State
 
 ALPHA_RANGE = (1e-4, 1e2)
 # A gene's scale is shrunk towards the common one as if by this many cells.

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scfactor._models.design import Design, group_means
-from scfactor._models.gmf.gauge import Gauge
-from scfactor._models.gmf.problem import Layout
+from scfactor._models.gmf.model.gauge import Gauge
+from scfactor._models.gmf.model.problem import Layout
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,18 @@ import numpy as np
 from scfactor._engine.jit import kernel, row_loop, subroutine
 from scfactor._engine.native import gemm
 from scfactor._engine.simd import f32
-from scfactor._models.gmf.packed import factorize, pack_products, solve
-from scfactor._models.gmf.tiles import ETA, GATHERED, MOVE, SCORE, WEIGHT, TileInput, evaluate, evaluate_all, load
+from scfactor._models.gmf.kernels.packed import factorize, pack_products, solve
+from scfactor._models.gmf.kernels.tiles import (
+    ETA,
+    GATHERED,
+    MOVE,
+    SCORE,
+    WEIGHT,
+    TileInput,
+    evaluate,
+    evaluate_all,
+    load,
+)
 
 _MAX_HALVINGS = 30
 _POOLED_TURNS = 4

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._models.gmf.cell_plan import CONVERGED, ONE_STEP, ROUGH, Effort
-from scfactor._models.gmf.gauge import Gauge, rebalance
-from scfactor._models.gmf.gene_step import GeneSystems, Move, capped, newton_move
-from scfactor._models.gmf.problem import Problem, State
-from scfactor._models.gmf.sweep import objective, sweep
-from scfactor._models.gmf.tuning import Tuner
+from scfactor._models.gmf.fitting.gene_step import GeneSystems, Move, capped, newton_move
+from scfactor._models.gmf.fitting.tuning import Tuner
+from scfactor._models.gmf.kernels.cell_plan import CONVERGED, ONE_STEP, ROUGH, Effort
+from scfactor._models.gmf.kernels.sweep import objective, sweep
+from scfactor._models.gmf.model.gauge import Gauge, rebalance
+from scfactor._models.gmf.model.problem import Problem, State
 
 ROUNDING = 5e-7
 """Relative noise in the objective, which is summed from float32 terms."""

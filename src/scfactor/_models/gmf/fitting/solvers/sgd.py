@@ -15,14 +15,14 @@ import numpy as np
 
 from scfactor._engine import Block, Rows
 from scfactor._models.design import group_sums
-from scfactor._models.gmf.cell_plan import FROZEN, Effort
-from scfactor._models.gmf.dense import GeneSide, dense_tiles
-from scfactor._models.gmf.dispersion import tile_moments
-from scfactor._models.gmf.gauge import rebalance
-from scfactor._models.gmf.problem import Problem, State
-from scfactor._models.gmf.solvers.alternating import ROUNDING, Descent
-from scfactor._models.gmf.sweep import objective, sweep
-from scfactor._models.gmf.tuning import Tuner
+from scfactor._models.gmf.fitting.dispersion import tile_moments
+from scfactor._models.gmf.fitting.solvers.alternating import ROUNDING, Descent
+from scfactor._models.gmf.fitting.tuning import Tuner
+from scfactor._models.gmf.kernels.cell_plan import FROZEN, Effort
+from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles
+from scfactor._models.gmf.kernels.sweep import objective, sweep
+from scfactor._models.gmf.model.gauge import rebalance
+from scfactor._models.gmf.model.problem import Problem, State
 
 _CELLS_PER_BLOCK, _GENES_PER_BLOCK = 512, 256
 _ENTRIES_IN_MEMORY, _STRETCHES_PER_LOAD = 2**24, 256

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scfactor._models.gmf.fit import Fit
-from scfactor._models.gmf.gauge import Gauge, fisher_axes
-from scfactor._models.gmf.problem import Problem
+from scfactor._models.gmf.fitting.fit import Fit
+from scfactor._models.gmf.model.gauge import Gauge, fisher_axes
+from scfactor._models.gmf.model.problem import Problem
 
 _LEAST_DEPTH = 0.1
 # A penalty that predicts well also squeezes the axes of small cell types. This much of that is undone,

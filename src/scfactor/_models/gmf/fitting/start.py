@@ -7,13 +7,13 @@ import numpy as np
 from scfactor._engine import Block, Partial, Rows
 from scfactor._engine.summary import Summary
 from scfactor._models.design import group_means
-from scfactor._models.gmf.cell_plan import FROZEN
-from scfactor._models.gmf.dense import GeneSide, dense_tiles, residuals
-from scfactor._models.gmf.problem import Layout, Problem, State
-from scfactor._models.gmf.solvers.alternating import alternate
-from scfactor._models.gmf.svd import leading_svd
-from scfactor._models.gmf.sweep import sweep
-from scfactor._models.gmf.tuning import Tuner
+from scfactor._models.gmf.fitting.solvers.alternating import alternate
+from scfactor._models.gmf.fitting.tuning import Tuner
+from scfactor._models.gmf.kernels.cell_plan import FROZEN
+from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles, residuals
+from scfactor._models.gmf.kernels.sweep import sweep
+from scfactor._models.gmf.model.problem import Layout, Problem, State
+from scfactor._models.svd import leading_svd
 
 # The residuals that each start decomposes.
 INITS = {"glm_svd": "deviance", "glm_svd_pearson": "pearson", "ols_svd": "link", "random": None}

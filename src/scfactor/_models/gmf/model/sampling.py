@@ -5,7 +5,7 @@ import numpy as np
 from scfactor._engine import Block, Partial, Rows
 from scfactor._engine.jit import kernel
 from scfactor._engine.summary import Summary
-from scfactor._models.gmf.problem import Problem
+from scfactor._models.gmf.model.problem import Problem
 
 
 def rarity(problem: Problem, summary: Summary) -> np.ndarray:

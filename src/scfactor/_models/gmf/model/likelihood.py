@@ -12,8 +12,8 @@ from numba import types
 from scfactor._engine.jit import Kernel, callback, compiler_lock
 from scfactor._engine.simd import f32, fast_exp
 from scfactor._messages import check_option
-from scfactor._models.gmf.families import FAMILIES, Family
-from scfactor._models.gmf.links import LINKS, Link
+from scfactor._models.gmf.model.families import FAMILIES, Family
+from scfactor._models.gmf.model.links import LINKS, Link
 
 _SIGNATURE = types.void(types.intp, *[types.CPointer(types.float32)] * 7)
 DEEP_COUNT = 1e4

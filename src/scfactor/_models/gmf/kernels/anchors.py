@@ -12,9 +12,9 @@ import numpy as np
 
 from scfactor._engine import Block, Rows
 from scfactor._engine.products import as_panels, times
-from scfactor._models.gmf.clusters import cluster_means, k_means
-from scfactor._models.gmf.gauge import fisher_axes
-from scfactor._models.gmf.problem import Layout, Problem, State
+from scfactor._models.clusters import cluster_means, k_means
+from scfactor._models.gmf.model.gauge import fisher_axes
+from scfactor._models.gmf.model.problem import Layout, Problem, State
 
 _N_ANCHORS = 96
 

@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from scfactor._models.clusters import nearest
 from scfactor._models.design import group_means
-from scfactor._models.gmf.clusters import nearest
-from scfactor._models.gmf.gauge import fisher_axes
-from scfactor._models.gmf.mixture import Mixture
-from scfactor._models.gmf.problem import Problem, State
-from scfactor._models.gmf.sampling import draw_from_every_batch
+from scfactor._models.gmf.embedding.mixture import Mixture
+from scfactor._models.gmf.model.gauge import fisher_axes
+from scfactor._models.gmf.model.problem import Problem, State
+from scfactor._models.gmf.model.sampling import draw_from_every_batch
 
 _N_CLUSTERS, _N_ROUNDS = 20, 3
 # Each stage's temperature is the larger of these shares of the whole variance and of that within clusters.

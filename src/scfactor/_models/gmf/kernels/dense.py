@@ -10,9 +10,9 @@ import numpy as np
 
 from scfactor._engine import Block, Rows
 from scfactor._engine.hashing import row_keys
-from scfactor._models.gmf import tiles
-from scfactor._models.gmf.likelihood import Likelihood
-from scfactor._models.gmf.problem import Holdout, Problem, State
+from scfactor._models.gmf.kernels import tiles
+from scfactor._models.gmf.model.likelihood import Likelihood
+from scfactor._models.gmf.model.problem import Holdout, Problem, State
 
 _NO_LAYER = (np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0, np.float32))
 

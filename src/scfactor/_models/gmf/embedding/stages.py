@@ -15,11 +15,11 @@ from scfactor._engine import Runtime
 from scfactor._engine.jit import kernel
 from scfactor._engine.native import gemm
 from scfactor._engine.simd import f32, fast_exp, fast_log1p
-from scfactor._models.gmf.mixture import Mixture
-from scfactor._models.gmf.problem import Problem, State
-from scfactor._models.gmf.sampling import draw, draw_from_every_batch
-from scfactor._models.gmf.shrinkage import Shrinkage
-from scfactor._models.gmf.svd import leading_svd
+from scfactor._models.gmf.embedding.mixture import Mixture
+from scfactor._models.gmf.embedding.shrinkage import Shrinkage
+from scfactor._models.gmf.model.problem import Problem, State
+from scfactor._models.gmf.model.sampling import draw, draw_from_every_batch
+from scfactor._models.svd import leading_svd
 
 _ROWS_AT_ONCE = 4096
 # The constants were chosen on real and simulated counts together, and the results vary little around them.

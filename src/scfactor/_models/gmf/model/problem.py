@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scfactor._engine import BlockSource, LocalSource, Rows
-from scfactor._models.gmf.likelihood import Likelihood
+from scfactor._models.gmf.model.likelihood import Likelihood
 
 # Keeps a coefficient finite where its gene, or its cell, has no counts. Far below any real curvature.
 _LEAST_RIDGE = 1e-3

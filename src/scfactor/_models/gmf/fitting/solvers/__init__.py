@@ -4,9 +4,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from scfactor._models.gmf.problem import Problem
-from scfactor._models.gmf.solvers import sgd
-from scfactor._models.gmf.solvers.alternating import Descent, alternate
+from scfactor._models.gmf.fitting.solvers import sgd
+from scfactor._models.gmf.fitting.solvers.alternating import Descent, alternate
+from scfactor._models.gmf.model.problem import Problem
 
 
 class Solver(NamedTuple):

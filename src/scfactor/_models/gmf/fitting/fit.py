@@ -8,17 +8,17 @@ import numpy as np
 
 from scfactor._engine.resources import require_memory
 from scfactor._engine.summary import Summary
-from scfactor._models.gmf.anchors import find_anchors
-from scfactor._models.gmf.cell_plan import CONVERGED, FROZEN, ONE_STEP, PRECISE, ROUGH
-from scfactor._models.gmf.gauge import fisher_axes
-from scfactor._models.gmf.packed import n_packed
-from scfactor._models.gmf.problem import Problem, State
-from scfactor._models.gmf.solvers import SOLVERS
-from scfactor._models.gmf.solvers.alternating import ROUNDING, Descent
-from scfactor._models.gmf.stages import Stage, advance, plan_stages, restricted
-from scfactor._models.gmf.start import add_factors, settle_design
-from scfactor._models.gmf.sweep import Sweep, objective, sweep
-from scfactor._models.gmf.tuning import Tuner
+from scfactor._models.gmf.fitting.solvers import SOLVERS
+from scfactor._models.gmf.fitting.solvers.alternating import ROUNDING, Descent
+from scfactor._models.gmf.fitting.stages import Stage, advance, plan_stages, restricted
+from scfactor._models.gmf.fitting.start import add_factors, settle_design
+from scfactor._models.gmf.fitting.tuning import Tuner
+from scfactor._models.gmf.kernels.anchors import find_anchors
+from scfactor._models.gmf.kernels.cell_plan import CONVERGED, FROZEN, ONE_STEP, PRECISE, ROUGH
+from scfactor._models.gmf.kernels.packed import n_packed
+from scfactor._models.gmf.kernels.sweep import Sweep, objective, sweep
+from scfactor._models.gmf.model.gauge import fisher_axes
+from scfactor._models.gmf.model.problem import Problem, State
 
 # For the progress bar. After a sample, the more cells there are, the fewer sweeps they need.
 _STARTING_PASSES, _TYPICAL_SWEEPS = 5, 15

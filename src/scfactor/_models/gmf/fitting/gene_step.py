@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._models.gmf.gauge import Gauge
-from scfactor._models.gmf.packed import factorize, solve
-from scfactor._models.gmf.problem import Problem, State
-from scfactor._models.gmf.sweep import Sweep
+from scfactor._models.gmf.kernels.packed import factorize, solve
+from scfactor._models.gmf.kernels.sweep import Sweep
+from scfactor._models.gmf.model.gauge import Gauge
+from scfactor._models.gmf.model.problem import Problem, State
 
 _MAX_RISE, _MAX_FALL = 2.0, 6.0
 _N_EXTREME_CELLS = 192

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scfactor._models.gmf.dispersion import estimate_dispersion, from_moments
-from scfactor._models.gmf.problem import Problem, State
+from scfactor._models.gmf.fitting.dispersion import estimate_dispersion, from_moments
+from scfactor._models.gmf.model.problem import Problem, State
 
 # Both were chosen on real and simulated counts together; docs/defaults.md gives the reasons.
 _WEIGHT_POWER = 0.75

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._models.gmf.problem import Layout, Problem, State
+from scfactor._models.gmf.model.problem import Layout, Problem, State
 
 _ROWS_AT_ONCE = 2**14
 

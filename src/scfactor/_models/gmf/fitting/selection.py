@@ -9,14 +9,14 @@ import numpy as np
 from scipy import linalg
 
 from scfactor._engine import Block, Partial, Rows
-from scfactor._models.gmf.cell_plan import FROZEN, ONE_STEP
-from scfactor._models.gmf.dense import GeneSide, dense_tiles
-from scfactor._models.gmf.fit import Settings, start
-from scfactor._models.gmf.problem import Holdout, Problem, State
-from scfactor._models.gmf.sampling import draw
-from scfactor._models.gmf.solvers import SOLVERS
-from scfactor._models.gmf.solvers.alternating import alternate
-from scfactor._models.gmf.sweep import sweep
+from scfactor._models.gmf.fitting.fit import Settings, start
+from scfactor._models.gmf.fitting.solvers import SOLVERS
+from scfactor._models.gmf.fitting.solvers.alternating import alternate
+from scfactor._models.gmf.kernels.cell_plan import FROZEN, ONE_STEP
+from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles
+from scfactor._models.gmf.kernels.sweep import sweep
+from scfactor._models.gmf.model.problem import Holdout, Problem, State
+from scfactor._models.gmf.model.sampling import draw
 from scfactor._models.rank import EDGE_POINTS, RankChoice, eigengap_choice, eigengap_rank
 
 CRITERIA = ("eigengap", "cv", "aic", "bic")

@@ -11,13 +11,13 @@ import numpy as np
 from scfactor._engine import Block, GroupSums, Partial, Rows
 from scfactor._engine.sums import present_groups
 from scfactor._models.design import group_sums
-from scfactor._models.gmf.anchors import Anchors
-from scfactor._models.gmf.cell_kernel import CellPlan, GeneSums, sweep_block
-from scfactor._models.gmf.cell_plan import Effort, cell_plan
-from scfactor._models.gmf.dense import GeneSide, writeable
-from scfactor._models.gmf.packed import n_packed
-from scfactor._models.gmf.problem import Layout, Problem, State
-from scfactor._models.gmf.tiles import thread_tile
+from scfactor._models.gmf.kernels.anchors import Anchors
+from scfactor._models.gmf.kernels.cell_kernel import CellPlan, GeneSums, sweep_block
+from scfactor._models.gmf.kernels.cell_plan import Effort, cell_plan
+from scfactor._models.gmf.kernels.dense import GeneSide, writeable
+from scfactor._models.gmf.kernels.packed import n_packed
+from scfactor._models.gmf.kernels.tiles import thread_tile
+from scfactor._models.gmf.model.problem import Layout, Problem, State
 
 _ETA_ROUNDING = 2e-6
 

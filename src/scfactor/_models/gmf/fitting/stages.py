@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from scfactor._engine.summary import Summary
-from scfactor._models.gmf.problem import Problem, State
-from scfactor._models.gmf.sampling import draw, rarity
+from scfactor._models.gmf.model.problem import Problem, State
+from scfactor._models.gmf.model.sampling import draw, rarity
 
 _SMALL, _LARGE = 4096, 32768
 _STORED_VALUES = 5e6

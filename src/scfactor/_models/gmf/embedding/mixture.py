@@ -8,7 +8,7 @@ import numpy as np
 
 from scfactor._engine.jit import kernel
 from scfactor._engine.simd import as_float, f32, fast_exp
-from scfactor._models.gmf.clusters import cluster_means, k_means, nearest
+from scfactor._models.clusters import cluster_means, k_means, nearest
 
 # A cluster's offset in a batch is trusted as far as it has more cells than this.
 _PRIOR_CELLS = 10.0

@@ -1,0 +1,1 @@
+"""Our own additions to the paper, tuned for neighbour graphs: the alignment of batches, and the embedding."""
