@@ -47,12 +47,6 @@ def adata(fitted):
     return fitted.copy()
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 def first(axes):
     return np.ravel(axes)[0]
 

@@ -5,7 +5,6 @@ import shutil
 import anndata as ad
 import numpy as np
 import pytest
-from matplotlib import pyplot
 from support import ROOT
 
 import scfactor as sf
@@ -20,12 +19,6 @@ def stored(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("stored") / "fits.zarr"
     shutil.unpack_archive(ROOT / "data/fits_v1.zarr.zip", folder)
     return ad.read_zarr(folder)
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
 
 
 def new_cells(stored):

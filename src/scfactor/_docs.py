@@ -9,6 +9,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _SHARED = {
     "adata": "Cells × genes, in memory, backed or with a dask matrix.",
     "layer": "The layer to read instead of `X`.",
+    "use_raw": "Read `raw.X` instead of `X`, for the genes that `adata` has.",
     "mask_var": "The genes to use: a boolean column of `var`, or one boolean per gene. By default\n"
     '`var["highly_variable"]` if it exists; `None` means all genes.',
     "batch_key": "One or more columns of `obs`. Each combination of their values is a batch.",

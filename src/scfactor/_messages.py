@@ -16,7 +16,7 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class ConvergenceWarning(exceptions.ConvergenceWarning):
-    """A fit reached `max_iter` before it met `tol`."""
+    """A fit stopped before it met `tol`."""
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

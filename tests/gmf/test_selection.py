@@ -6,11 +6,11 @@ from support import dense
 
 import scfactor as sf
 from scfactor._adata.gmf.inputs import read_inputs
+from scfactor._adata.gmf.options import Options
 from scfactor._adata.selection import select
 from scfactor._engine import Runtime
 from scfactor._engine.block import as_block
 from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles
-from scfactor._models.gmf.model.likelihood import Likelihood
 from scfactor._models.gmf.model.problem import Holdout
 
 
@@ -43,7 +43,7 @@ def test_automatic_rank():
 def test_folds_partition_the_entries_at_random():
     adata = planted(300, 200)
     with Runtime() as runtime:
-        inputs = read_inputs(select(adata), runtime, Likelihood.named("poisson"))
+        inputs = read_inputs(select(adata), runtime, Options(family="poisson"))
 
     def hidden(holdout):
         side = GeneSide.of(inputs.problem, inputs.null)

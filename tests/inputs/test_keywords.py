@@ -16,6 +16,7 @@ SHARED = [
     "max_iter",
     "tol",
     "layer",
+    "use_raw",
     "mask_var",
     "key_added",
     "random_state",
@@ -32,6 +33,7 @@ DEFAULTS = {"random_state": 0, "copy": False} | dict.fromkeys(
         "key",
         "key_added",
         "layer",
+        "use_raw",
         "batch_key",
         "covariates",
         "gene_symbols",
@@ -80,6 +82,31 @@ def test_layer_and_use(call):
     np.testing.assert_array_equal(call(call.data(), use="X"), expected)
     assert_refused(call, layered(call), TypeError, "`layer` and `use` mean the same", layer="own", use="X")
     assert_refused(call, layered(call), ValueError, "`use` must be X or a layer", use="obsm.X_pca")
+
+
+@each_call(taking="layer")
+def test_raw_is_read_by_the_names_of_its_genes(call):
+    adata, expected = call.data(), call(call.data())
+    extra = adata[:, :3].copy()
+    extra.var_names = ["x", "y", "z"]
+    adata.raw = ad.concat([extra, adata], axis=1)
+    adata.X = adata.X[::-1]
+    np.testing.assert_array_equal(call(adata, use_raw=True), expected)
+    assert_refused(call, call.data(), ValueError, r"`\.raw`, but it is None", use_raw=True)
+    assert_refused(call, layered(call), TypeError, "give only one", use_raw=True, layer="own")
+
+
+def test_what_follows_a_fit_to_raw_reads_raw_too():
+    plain, adata = fit("gmf", counts()), counts()
+    adata.raw = adata[:, ::-1].copy()
+    adata.X = adata.X.log1p()
+    assert_refused(sf.tl.gmf, adata, ValueError, r"`\.raw` looks like counts. Pass `use_raw=True`")
+    fit("gmf", adata, use_raw=True)
+    np.testing.assert_allclose(sf.get.residuals(adata), sf.get.residuals(plain), atol=0.05)
+    query = sf.tl.project(adata[:, :5].copy(), adata, key_added="again", copy=True)
+    np.testing.assert_allclose(query.obsm["again"], adata.obsm["X_gmf"], atol=0.01)
+    adata.var_names = adata.var_names + "x"
+    assert_refused(sf.tl.gmf, adata, ValueError, "24 of the chosen genes are not in `.raw`", use_raw=True)
 
 
 @each_call(taking="mask")

@@ -196,7 +196,10 @@ def test_infinity(call, value):
 @each_call()
 def test_nan_is_missing_for_gmf_and_an_error_elsewhere(call):
     adata = with_values(call.data(), np.s_[3, :2], np.nan)
-    if call.method != "gmf" or call.kind == "genes":
+    if call.kind == "genes":
+        with pytest.warns(UserWarning, match="2 NaN values"):
+            assert np.isfinite(call(adata)).all()
+    elif call.method != "gmf":
         assert_refused(call, adata, ValueError, "2 NaN values.*tl.gmf")
     else:
         assert np.sum(~np.isfinite(call(adata))) == (2 if call.kind == "residuals" else 0)
@@ -492,7 +495,7 @@ def test_genes_outside_the_mask_play_no_part(method):
 def test_results_say_the_same_things_under_the_same_names(method):
     record = reference(method).uns[method]
     share = "deviance_ratio" if method == "gmf" else "variance_ratio"
-    assert (record["format_version"], record["method"], record["n_cells"], record["n_genes"]) == (1, method, 120, 24)
+    assert (record["format_version"], record["method"], record["n_cells"], record["n_genes"]) == (2, method, 120, 24)
     assert (record["converged"], record["effective_rank"], len(record[share])) == (True, RANK, RANK)
     assert record["n_iter"] >= 1 <= len(record["objective"])
     assert 0 < record[share][1] <= record[share][0] < 1

@@ -79,7 +79,7 @@ def test_descends_to_a_critical_point_on_the_simplex(planted, stage, case):
     assert min(usages.min(), programs.min()) >= 0
     np.testing.assert_allclose(usages.sum(axis=0), keywords.get("alpha", 300), rtol=1e-12)
     assert len(info["objective"]) > 3
-    assert np.all(np.diff(info["objective"]) <= 0)
+    assert np.all(np.diff(info["objective"]) <= 1e-12 * np.sum(dense(adata.X) ** 2))
     assert (info["n_sampled"] < 300) == (stage == "sampled")
 
     residual, ridge = residual_of(adata), BASELINE_RIDGE * np.sum(adata.varm.get("nmf_baselines", 0.0) ** 2)
@@ -95,6 +95,13 @@ def test_descends_to_a_critical_point_on_the_simplex(planted, stage, case):
 
     strengths = np.linalg.norm(usages, axis=0) * np.linalg.norm(programs, axis=0)
     assert np.all(np.diff(strengths) <= 0)
+
+
+def test_the_objective_written_out_falls_with_every_iteration(planted):
+    with quiet("max_iter"):
+        fits = [fitted(planted(), penalty=0.5, tol=0, max_iter=max_iter) for max_iter in range(2, 9)]
+    values = [np.sum(residual_of(fit) ** 2) + fit.uns["nmf"]["lambda"] * fit.varm["nmf"].sum() for fit in fits]
+    assert np.all(np.diff(values) < 0)
 
 
 def test_the_stored_kkt_residual_is_that_of_the_result(planted):
@@ -211,7 +218,7 @@ def test_an_overwhelming_penalty_gives_a_valid_result(planted, stage, keywords, 
     with quiet("max_iter"):
         adata = fitted(planted(), max_iter=100, **keywords)
     assert adata.uns["nmf"]["effective_rank"] == rank
-    assert np.all(np.diff(adata.uns["nmf"]["objective"]) <= 0)
+    assert np.all(np.diff(adata.uns["nmf"]["objective"]) <= 1e-12 * np.sum(dense(adata.X) ** 2))
     np.testing.assert_allclose(adata.obsm["X_nmf"].sum(axis=0), 300, rtol=1e-12)
 
 

@@ -74,14 +74,36 @@ def test_elbo_is_equation_34(cells, residuals, noise):
     np.testing.assert_allclose(1 / tau, (squares if noise == "per_gene" else squares.mean()) / cells.n_obs, rtol=1e-3)
 
 
+def elbo_written_out(adata, values, prior):
+    """Equation 34 at the best posterior: each slope's marginal density under its prior, from SciPy's functions."""
+    info, scores, n = adata.uns["ebcd"], adata.obsm["X_ebcd"].astype(float), adata.n_obs
+    sizes = np.sqrt(np.mean(scores**2, axis=0))
+    slopes = values.T @ (scores / sizes) / n
+    tau = adata.var["ebcd_tau"].to_numpy() if "ebcd_tau" in adata.var else np.full(adata.n_vars, info["tau"])
+    error, weight, scale = (n * tau[:, None]) ** -0.5, info["priors"]["weight"], info["priors"]["scale"] * sizes
+    if prior.endswith("normal"):
+        slab = stats.norm.logpdf(slopes, 0, np.hypot(error, scale))
+    else:
+        up, down = (stats.exponnorm.logpdf(sign * slopes, scale / error, 0, error) for sign in (1, -1))
+        slab = up if prior.endswith("exponential") else np.logaddexp(up, down) - np.log(2)
+    with np.errstate(divide="ignore"):
+        marginal = np.logaddexp(np.log(weight) + slab, np.log1p(-weight) + stats.norm.logpdf(slopes, 0, error))
+    outside = np.sum(values**2, axis=0) - n * np.sum(slopes**2, axis=1)
+    return np.sum(n / 2 * np.log(tau / (2 * np.pi)) - tau / 2 * outside) + np.sum(
+        marginal + np.log(2 * np.pi * error**2) / 2
+    )
+
+
 @pytest.mark.parametrize("noise", ["constant", "per_gene"])
 @pytest.mark.parametrize("prior", PRIORS)
-def test_elbo_never_falls(cells, prior, noise):
-    sf.tl.ebcd(cells, 6, prior=prior, noise=noise, tol=1e-9)
-    info = cells.uns["ebcd"]
-    assert len(info["objective"]) == info["n_iter"] > 1
-    assert np.all(np.diff(info["objective"]) >= 0)
-    assert info["elbo"] == info["objective"][-1]
+def test_the_elbo_written_out_never_falls(cells, residuals, prior, noise):
+    found = []
+    for max_iter in (1, 2, 4, 100):
+        with quiet("max_iter"):
+            sf.tl.ebcd(cells, 6, prior=prior, noise=noise, tol=1e-9, max_iter=max_iter)
+        found.append(elbo_written_out(cells, residuals(cells), prior))
+        assert cells.uns["ebcd"]["elbo"] == cells.uns["ebcd"]["objective"][-1] == pytest.approx(found[-1], abs=0.5)
+    assert np.all(np.diff(found) > -0.01)
     assert (cells.varm["ebcd"].min() >= 0) == (prior == "point_exponential")
 
 

@@ -11,7 +11,7 @@ from support import round_trip, shared_data, write
 import scfactor as sf
 from scfactor._engine import BlockSource
 from scfactor._engine.block import as_block
-from scfactor._models.spca import moments, products
+from scfactor._models.spca import gram, moments
 
 DESIGN = {"batch_key": "batch", "covariates": "depth", "scale": True}
 both = pytest.mark.parametrize("method", ["sparse_pca", "ebcd"])
@@ -30,7 +30,7 @@ def assert_same(method, first, second, atol=1e-5):
 def test_gram_matrix(density):
     matrix = sparse.random(600, 300, density, "csr", np.float32, np.random.default_rng(0))
     values = matrix.toarray().astype(float)
-    np.testing.assert_allclose(products.unpack_gram(products.packed_gram(as_block(matrix)), 300), values.T @ values)
+    np.testing.assert_allclose(gram.unpack_gram(gram.packed_gram(as_block(matrix)), 300), values.T @ values)
 
 
 @both

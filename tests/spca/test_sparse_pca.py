@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg
 from sklearn.decomposition import PCA
+from support import quiet
 
 import scfactor as sf
 from scfactor._engine import Runtime
@@ -59,7 +60,13 @@ def test_result_is_a_fixed_point_of_the_papers_steps(cells, residuals, keywords,
     np.testing.assert_allclose(scores, 20 * linalg.polar(values @ loadings)[0], atol=1e-4)
     objective = cells.uns["sparse_pca"]["objective"]
     assert objective[-1] == pytest.approx(np.sum((values - scores @ loadings.T) ** 2) / 800 + cost(loadings).sum())
-    assert np.all(np.diff(objective) <= 0)
+    written_out = []
+    for max_iter in (1, 2, 3):
+        with quiet("max_iter"):
+            sf.tl.sparse_pca(cells, 5, tol=0, max_iter=max_iter, **keywords)
+        scores, loadings = paper_form(cells)
+        written_out.append(np.sum((values - scores @ loadings.T) ** 2) / 800 + cost(loadings).sum())
+    assert np.all(np.diff([*written_out, objective[-1]]) <= 1e-7)
 
 
 def test_spc_is_the_papers_greedy_algorithm(cells, residuals):

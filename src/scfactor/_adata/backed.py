@@ -1,7 +1,6 @@
 """Backed AnnData objects and their views, which anndata neither streams nor copies by itself."""
 
 import copy
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,13 @@ from scfactor._engine.stored_arrays import reporting_damage
 
 
 def read_x(adata: AnnData) -> Any:
-    """`adata.X`, which in backed mode is looked up in the file."""
-    with reporting_damage() if adata.isbacked else nullcontext():
+    """`adata.X`, which in backed mode is looked up in the file; `None` if there is none."""
+    if not adata.isbacked:
         return adata.X
+    with reporting_damage():
+        if not adata.file.is_open:
+            adata.file.open()
+        return adata.X if "X" in adata.file else None
 
 
 def is_backed_view(adata: AnnData) -> bool:
@@ -30,10 +33,19 @@ def view_parts(view: AnnData) -> tuple[AnnData, np.ndarray, np.ndarray]:
     return parent, positions(view._oidx, parent.n_obs), positions(view._vidx, parent.n_vars)
 
 
-def twin(adata: AnnData) -> AnnData:
-    """A backed object on the same open file, with annotations of its own."""
+def twin(adata: AnnData, *, own_handle: bool) -> AnnData:
+    """A backed object on the same file, with annotations of its own.
+
+    Saving an object points its handle at the new file, so a copy that users get needs its `own_handle`.
+    """
     other = copy.copy(adata)
-    other._file_owner = adata  # the file manager refers to it only weakly
+    if own_handle:
+        other.file = type(adata.file)(other, adata.filename, adata.file._filemode)
+        if adata.raw is not None:
+            other._raw = copy.copy(adata.raw)
+            other._raw._adata = other
+    else:
+        other._file_owner = adata  # the file manager refers to it only weakly
     other._obs, other._var, other._uns = adata.obs.copy(), adata.var.copy(), copy.deepcopy(adata.uns)
     for slot in ("obsm", "varm", "obsp", "varp"):
         setattr(other, slot, dict(getattr(adata, slot)))

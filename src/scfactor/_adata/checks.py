@@ -1,15 +1,11 @@
 """Whether a matrix holds what a method wants."""
 
 import numpy as np
-from anndata import AnnData
 
-from scfactor._adata.selection import Selection, first_rows, layer_names
-from scfactor._engine import Block
+from scfactor._adata.scales import LARGEST_LOG, holds_whole_counts, looks_log_normalised, sign_of_transformation
+from scfactor._adata.selection import RAW, Layer, Selection, first_rows, layer_names
 from scfactor._engine.summary import Summary
 from scfactor._messages import listing, warn
-
-# log2(1 + a million) is just below this.
-_LARGEST_LOG = 20.0
 
 
 def require_finite(selection: Selection, summary: Summary, *, allow_missing: bool = False) -> None:
@@ -34,20 +30,27 @@ def require_non_negative(selection: Selection, summary: Summary, who: str) -> No
 
 
 def require_counts(selection: Selection, summary: Summary, who: str) -> None:
-    """Fractional counts pass; log-normalised values do not."""
+    """Fractional counts pass, log-normalised values are refused, and other transformations get a warning."""
     require_non_negative(selection, summary, who)
-    if summary.n_fractional > summary.n_nonzero / 2 and summary.gene_max.max() <= _LARGEST_LOG:
-        _refuse_log_normalised(selection, who)
-
-
-def _refuse_log_normalised(selection: Selection, who: str) -> None:
-    top = first_rows(selection.adata, selection.layer)
-    values = top.data[np.isfinite(top.data)]
-    if np.all(values == np.floor(values)) or values.max() > _LARGEST_LOG:
+    has_gene_of_ones = np.any((summary.gene_max == 1) & (summary.gene_nonzero > 0))
+    if not summary.n_fractional and has_gene_of_ones:
         return
-    if (selection.layer is None and "log1p" in selection.adata.uns) or _looks_log_normalised(top):
+    top = first_rows(selection.adata, selection.layer)
+    recorded = selection.layer is None and "log1p" in selection.adata.uns
+    small = summary.gene_max.max() <= LARGEST_LOG and np.nanmax(top.data, initial=0) <= LARGEST_LOG
+    if (
+        summary.n_fractional > summary.n_nonzero / 2
+        and small
+        and not holds_whole_counts(top)
+        and (recorded or looks_log_normalised(top))
+    ):
         raise ValueError(
             f"{who} needs raw counts, but {selection.name} looks log-normalised. {_suggest_layers(selection)}"
+        )
+    if sign := sign_of_transformation(top):
+        warn(
+            f"{who} needs raw counts, but {selection.name} does not look like counts: {sign}. "
+            f"The result will be much worse than from the counts. {_suggest_layers(selection)}"
         )
 
 
@@ -83,32 +86,17 @@ def count_absent(summary: Summary) -> int:
 
 def _suggest_layers(selection: Selection) -> str:
     adata = selection.adata
-    names = [name for name in layer_names(adata) if name != selection.layer and _holds_counts(adata, name)]
-    if names:
+
+    def holds_counts(layer: Layer) -> bool:
+        try:
+            return layer != selection.layer and holds_whole_counts(first_rows(adata, layer))
+        except (ValueError, TypeError):  # there is no such matrix, or none that can be read
+            return False
+
+    if names := list(filter(holds_counts, layer_names(adata))):
         return f"These layers look like counts: {listing(names)}. Pass `layer={names[0]!r}`."
-    if selection.layer is not None and adata.X is not None and _holds_counts(adata, None):
-        return "X looks like counts: leave out `layer=`."
+    if holds_counts(RAW):
+        return "`.raw` looks like counts. Pass `use_raw=True`."
+    if holds_counts(None):
+        return f"X looks like counts: leave out `{'use_raw' if selection.layer is RAW else 'layer'}=`."
     return "No layer looks like counts: keep the raw counts in one, and name it with `layer=`."
-
-
-def _holds_counts(adata: AnnData, layer: str | None) -> bool:
-    values = first_rows(adata, layer).data
-    values = values[np.isfinite(values)]
-    return bool(len(values) and values.min() > 0 and np.all(values == np.floor(values)))
-
-
-def _looks_log_normalised(block: Block) -> bool:
-    """Undoing log1p gives cells of equal total, or in each cell whole multiples of its smallest value."""
-    rows = [row[np.isfinite(row) & (row > 0)] for row in np.split(block.data.astype(float), block.indptr[1:-1])]
-    rows = [np.minimum(row, 2 * _LARGEST_LOG) for row in rows if len(np.unique(row)) > 1]
-    if not rows:
-        return False
-    for base in (np.e, 2.0, 10.0):
-        undone = [np.expm1(row * np.log(base)) for row in rows]
-        totals = np.array([row.sum() for row in undone])
-        if len(rows) > 2 and np.ptp(totals) < 1e-3 * totals.mean():
-            return True
-        multiples = [np.unique(row / row.min())[1:6] for row in undone]
-        if np.mean([np.all(np.abs(row - np.rint(row)) < 0.01) and row.max() > 1.5 for row in multiples]) > 0.5:
-            return True
-    return False

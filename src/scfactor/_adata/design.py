@@ -11,11 +11,17 @@ import pandas as pd
 from anndata import AnnData
 
 from scfactor._adata.frames import column
+from scfactor._adata.selection import Selection
 from scfactor._engine.resources import require_memory
 from scfactor._messages import listing, warn
 from scfactor._models.design import Design, group_means
 
 Keys = str | Sequence[str] | None
+
+# From this many levels on, a column is suspect if they are this share of the rows, and hopeless at the next.
+_MANY_LEVELS, _SUSPECT_SHARE, _HOPELESS_SHARE = 20, 0.3, 0.95
+# The first pass holds the sums, a block's share of them, and a copy.
+_BYTES_PER_BATCH_AND_GENE = 24.0
 
 
 def as_names(keys: Keys) -> list[str]:
@@ -37,7 +43,8 @@ class Batches:
     levels: np.ndarray
 
 
-def read_batches(adata: AnnData, batch_key: Keys) -> Batches:
+def read_batches(adata: AnnData, batch_key: Keys, n_genes: int = 0, *, absorbing: bool = False) -> Batches:
+    """`absorbing` says that a batch of one cell explains all of that cell, and leaves nothing for a component."""
     codes, levels = np.zeros(adata.n_obs, np.int64), [""]
     for position, name in enumerate(names := as_names(batch_key)):
         own_codes, own_levels = _factorize(_complete(column(adata, "obs", name), f"Batch column {name!r}"))
@@ -46,7 +53,37 @@ def read_batches(adata: AnnData, batch_key: Keys) -> Batches:
         codes, pairs = pd.factorize(codes * len(own_levels) + own_codes, sort=True)
         joint = " | " if position else ""
         levels = [levels[pair // len(own_levels)] + joint + own_levels[pair % len(own_levels)] for pair in pairs]
+    if names:
+        what = f"The batch column {listing(names)}"
+        _check_levels(what, len(levels), adata.n_obs, absorbing, "A batch is a sample or a run that many cells share.")
+        way_round = "Choose a coarser `batch_key`, or fewer genes with `mask_var`."
+        require_memory(
+            _BYTES_PER_BATCH_AND_GENE * len(levels) * n_genes, f"{what}, with {len(levels):,} levels,", way_round
+        )
     return Batches(codes.astype(np.int32), text_array(levels))
+
+
+def _check_levels(what: str, n_levels: int, n_rows: int, absorbing: bool, advice: str) -> None:
+    """Barcodes and continuous values make a level of nearly every row."""
+    if n_levels < _MANY_LEVELS or n_levels <= _SUSPECT_SHARE * n_rows:
+        return
+    message = (
+        f"{what} has {n_levels:,} different values in {n_rows:,} rows, as barcodes or measurements would. {advice}"
+    )
+    if absorbing and n_levels >= _HOPELESS_SHARE * n_rows:
+        raise ValueError(f"{message} Their effects would explain everything, and leave the components zero.")
+    warn(message)
+
+
+def _check_text_covariate(name: str, levels: list[str], n_rows: int) -> None:
+    what, advice = f"Covariate {name!r}", "Each gets a coefficient of its own."
+    numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
+    least = _MANY_LEVELS if np.all(numbers % 1 == 0) else _MANY_LEVELS // 2
+    if is_numeric := numbers.notna().mean() > 0.9 and len(levels) >= least:
+        advice += " If they are quantities, convert the column with `pandas.to_numeric`."
+    if is_numeric and len(levels) <= max(_SUSPECT_SHARE * n_rows, _MANY_LEVELS - 1):
+        warn(f"{what} holds {len(levels):,} different numbers as text or categories. {advice}")
+    _check_levels(what, len(levels), n_rows, True, advice)
 
 
 @dataclass(frozen=True)
@@ -65,7 +102,13 @@ class Encoding:
         return text_array(name if numeric else f"{name}[{level}]" for name, level, numeric in terms)[self.kept]
 
     def to_uns(self) -> dict[str, Any]:
-        return vars(self) | {"names": self.names}
+        return {
+            "columns": self.columns,
+            "levels": self.levels,
+            "numeric": self.numeric,
+            "kept": self.kept,
+            "names": self.names,
+        }
 
     @classmethod
     def from_uns(cls, stored: Mapping[str, Any]) -> Encoding:
@@ -75,7 +118,8 @@ class Encoding:
     def apply(self, adata: AnnData, axis: str = "obs") -> np.ndarray:
         """The kept terms of each cell or gene."""
         length = adata.n_obs if axis == "obs" else adata.n_vars
-        require_memory(24.0 * length * self.kept.sum(), "The covariates", "Give columns of many levels as `batch_key`.")
+        n_terms, what = self.kept.sum(), f"The design of the covariates {listing(dict.fromkeys(self.columns))}"
+        require_memory(24.0 * (length + n_terms) * n_terms, what, "Give columns of many levels as `batch_key`.")
         terms = [np.empty((length, 0))]
         for name in dict.fromkeys(self.columns[self.kept]):
             own = self.columns == name
@@ -102,6 +146,7 @@ def read_covariates(
             terms.append((name, "", True, True))
         else:
             levels = _factorize(values)[1]
+            _check_text_covariate(name, levels, len(values))
             terms += [(name, level, False, index > 0 or not spans_constant) for index, level in enumerate(levels)]
             spans_constant = True
     texts = (text_array(term[field] for term in terms) for field in (0, 1))
@@ -120,10 +165,11 @@ def read_covariates(
 
 
 def read_design(
-    adata: AnnData, batch_key: Keys, covariates: Keys = None, *, intercept: bool = True
+    selection: Selection, batch_key: Keys, covariates: Keys = None, *, intercept: bool = True, absorbing: bool = True
 ) -> tuple[Design, dict[str, Any]]:
     """The cells' design, and the record of it that goes to `uns[key]["design"]`."""
-    batches = read_batches(adata, batch_key)
+    adata = selection.adata
+    batches = read_batches(adata, batch_key, len(selection.genes), absorbing=absorbing)
     groups = batches.codes if intercept or as_names(batch_key) else None
     matrix, encoding = read_covariates(adata, covariates, groups)
     record = {
@@ -134,16 +180,19 @@ def read_design(
     return Design(batches.codes, len(batches.levels), matrix), record
 
 
-def design_of_query(query: AnnData, record: Mapping[str, Any], batch_key: Keys = None) -> tuple[Design, dict[str, Any]]:
+def design_of_query(
+    cells: Selection, record: Mapping[str, Any], batch_key: Keys = None
+) -> tuple[Design, dict[str, Any]]:
     """New cells under a stored design, whose batches come before the unseen ones, and the record of the latter.
 
     `batch_key` defaults to the fit's. A query without those columns is one unseen batch.
     """
+    query, n_genes = cells.adata, len(cells.genes)
     known, fitted_keys = text_array(record["batches"]), list(record["batch_key"])
     if batch_key is not None:
-        batches = read_batches(query, batch_key)
+        batches = read_batches(query, batch_key, n_genes)
     elif all(name in query.obs.columns for name in fitted_keys):
-        batches = read_batches(query, fitted_keys)
+        batches = read_batches(query, fitted_keys, n_genes)
     else:
         warn(f"The query has no column {listing(fitted_keys)}, so all its cells count as one new batch.")
         name = "query" + "+" * max(map(len, known)) if "query" in known else "query"

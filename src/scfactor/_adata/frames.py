@@ -1,7 +1,9 @@
 """Columns of `obs` and `var`, whether they are DataFrames or lazy."""
 
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 
@@ -24,6 +26,14 @@ def in_order(values: Any, names: pd.Index) -> Any:
         order = values.index.get_indexer(names)
         return values.iloc[order] if (order >= 0).all() else values
     return values
+
+
+def pair_names(have: Iterable[str], want: Iterable[str]) -> np.ndarray:
+    """For each wanted name its position in `have`, or -1. Repeats are paired in order."""
+    places: dict[str, list[int]] = {}
+    for position, name in enumerate(have):
+        places.setdefault(name, []).append(position)
+    return np.array([places[name].pop(0) if places.get(name) else -1 for name in want], np.int64)
 
 
 def drop_column(frame: Any, name: str) -> None:

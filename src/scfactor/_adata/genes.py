@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from scfactor._adata.frames import column
+from scfactor._adata.frames import column, pair_names
 from scfactor._adata.selection import Selection, source_order
 from scfactor._messages import listing, warn
 
@@ -26,12 +26,12 @@ def match_genes(query: Selection, names: Any, gene_symbols: str | None = None, *
     adata = query.adata
     labels = adata.var_names if gene_symbols is None else column(adata, "var", gene_symbols)
     have, want = (pd.Series([str(name) for name in side], dtype=object) for side in (labels, names))
-    found = _pair(have, want)
+    found = pair_names(have, want)
     n_exact = int(np.sum(found >= 0))
     if n_exact < len(want):
         free = np.flatnonzero(~have.isin(want))
         open_names = np.flatnonzero((found < 0) & ~want.isin(have))
-        second = _pair(have.iloc[free].str.casefold(), want.iloc[open_names].str.casefold())
+        second = pair_names(have.iloc[free].str.casefold(), want.iloc[open_names].str.casefold())
         found[open_names[second >= 0]] = free[second[second >= 0]]
     wanted = np.flatnonzero(found >= 0)
     if len(wanted) < max(min(2, len(want)), _LEAST_SHARE * len(want)):
@@ -50,13 +50,5 @@ def match_genes(query: Selection, names: Any, gene_symbols: str | None = None, *
     ]
     if any(notes):
         warn("; ".join(filter(None, notes)) + ".")
-    order = source_order(adata, found[wanted])
+    order = source_order(adata, query.layer, found[wanted])
     return GeneMatch(replace(query, genes=found[wanted][order]), wanted[order])
-
-
-def _pair(have: pd.Series, want: pd.Series) -> np.ndarray:
-    """For each wanted name its position in `have`, or -1."""
-    places: dict[str, list[int]] = {}
-    for position, name in enumerate(have):
-        places.setdefault(name, []).append(position)
-    return np.array([places[name].pop(0) if places.get(name) else -1 for name in want], np.int64)

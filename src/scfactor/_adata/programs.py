@@ -105,7 +105,7 @@ def map_programs(
         "objective": [mapped.residuals @ mapped.residuals],
         "variance_ratio": strengths / (mapped.lengths @ mapped.lengths or 1.0),
         "effective_rank": int(np.sum(strengths > 0)),
-        "design": read_design(query.adata, None)[1],
+        "design": read_design(query, None)[1],
         "component_names": text_array(table.index),
         "coverage": matched.sum(axis=1) / np.where(whole.any(axis=1), whole.sum(axis=1), 1),
     }

@@ -20,7 +20,7 @@ from scfactor._adata.selection import Selection, check_adata
 from scfactor._engine.forking import fork_safe
 from scfactor._models.rank import RankChoice
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ALIGNED_SLOTS = ("obs", "obsm", "var", "varm")
 _UNSTORABLE = re.compile(r"[/\\]|^(\.|__|$|zarr\.json$)")
 # Threads may store into one object, whose tables are not safe for that.
@@ -115,7 +115,7 @@ def _commit(adata: AnnData, writes: Writes, copy: bool) -> AnnData:
     if is_backed_view(adata):
         # Such a view cannot own anything, so it is pointed at a twin of its parent that holds the results.
         parent, cells, genes = view_parts(adata)
-        holder = twin(parent)
+        holder = twin(parent, own_handle=copy)
         places = {"obs": (cells, parent.n_obs), "var": (genes, parent.n_vars)}
         for slot in writes.keys() & set(ALIGNED_SLOTS):
             writes[slot] = {name: _spread(values, *places[slot[:3]]) for name, values in writes[slot].items()}
@@ -123,7 +123,7 @@ def _commit(adata: AnnData, writes: Writes, copy: bool) -> AnnData:
         target = copying.copy(adata) if copy else adata
         target._init_as_view(holder, adata._oidx, adata._vidx)
     elif copy or adata.is_view:
-        target = twin(adata) if adata.isbacked else adata.copy()
+        target = twin(adata, own_handle=True) if adata.isbacked else adata.copy()
         _apply(target, writes)
         if not copy:
             adata._init_as_actual(target)
@@ -168,7 +168,9 @@ def _replaced(adata: AnnData, writes: Writes) -> list[tuple[str, str]]:
     stale = []
     for key in stored_keys(adata):
         record = adata.uns[key]
-        fields = [("uns", key), *((slot, str(name)) for slot, names in record["written"].items() for name in names)]
+        # Joining objects can leave a record without the list of its fields.
+        written = {"obsm": [record["scores_key"]], **record.get("written", {})}
+        fields = [("uns", key), *((slot, str(name)) for slot, names in written.items() for name in names)]
         if "scores_key" in writes["uns"].get(key, ()):
             stale += fields
         elif str(record["scores_key"]) in {key, f"X_{key}"}:  # else it is a record that the user has copied

@@ -14,6 +14,23 @@ from scfactor._adata.frames import column
 from scfactor._adata.store import FORMAT_VERSION, stored_keys
 from scfactor._messages import listing, unknown
 
+_AFTER_JOINING = "That happens when objects are joined. Fit it again, or use the object from before."
+
+
+class _Record(dict[str, Any]):
+    """A part of `uns[key]`, which says what happened if an entry is gone."""
+
+    def __init__(self, key: str, entries: Mapping[str, Any]) -> None:
+        super().__init__(
+            {name: _Record(key, item) if isinstance(item, Mapping) else item for name, item in entries.items()}
+        )
+        self._key = key
+
+    def __missing__(self, name: str) -> Any:
+        raise KeyError(
+            f"The fit {self._key!r} is incomplete: {name!r} is gone from uns[{self._key!r}]. {_AFTER_JOINING}"
+        )
+
 
 @dataclass(frozen=True)
 class StoredFit:
@@ -42,7 +59,7 @@ class StoredFit:
     @property
     def loadings(self) -> np.ndarray:
         """One row for each gene of `adata`."""
-        if "varm" not in self.info["written"] or self.key not in list(self.info["written"]["varm"]):
+        if "reference_key" in self.info:
             raise KeyError(f"{self.key!r} holds only scores. Ask the object with the fit for its loadings.")
         return self._matrix("varm", self.key)
 
@@ -79,16 +96,27 @@ class StoredFit:
             return self._matrix(f"{axis}m", name)
         if name not in getattr(self.adata, axis).columns:
             raise self._incomplete(axis, name)
-        return column(self.adata, axis, name).to_numpy()
+        values = column(self.adata, axis, name)
+        if not values.hasnans:
+            return values.to_numpy()
+        if axis == "obs":
+            raise KeyError(
+                f"The fit {self.key!r} has no obs[{name!r}] for {values.isna().sum():,} cells. {_AFTER_JOINING}"
+            )
+        # An outer join has added genes, which are like those that were not chosen.
+        if name == f"{self.key}_mask":
+            return values.astype(str).isin(["True", "1.0"]).to_numpy()
+        return np.nan_to_num(values.to_numpy(float, na_value=np.nan))
 
     def _matrix(self, slot: str, name: str) -> np.ndarray:
         if name not in getattr(self.adata, slot):
             raise self._incomplete(slot, name)
         values = getattr(self.adata, slot)[name]
-        return np.asarray(values.to_memory() if hasattr(values, "to_memory") else values)
+        values = np.asarray(values.to_memory() if hasattr(values, "to_memory") else values)
+        return np.nan_to_num(values) if slot == "varm" and np.isnan(values[:, :1]).any() else values
 
     def _incomplete(self, slot: str, name: str) -> KeyError:
-        return KeyError(f"The fit {self.key!r} is incomplete: {slot}[{name!r}] is gone. Fit it again.")
+        return KeyError(f"The fit {self.key!r} is incomplete: {slot}[{name!r}] is gone. {_AFTER_JOINING}")
 
 
 def load_fit(adata: AnnData, key: str | None, *methods: str) -> StoredFit:
@@ -99,7 +127,7 @@ def load_fit(adata: AnnData, key: str | None, *methods: str) -> StoredFit:
             f"This object holds no fit{f' {key!r}' if key else ''}. Run one first, such as `sf.tl.gmf(adata)`."
         )
     if key is None:
-        keys = [name for name in keys if not methods or str(adata.uns[name]["method"]) in methods] or keys
+        keys = [name for name in keys if not methods or str(adata.uns[name].get("method")) in methods] or keys
         keys = ["gmf"] if "gmf" in keys else keys
         if len(keys) > 1:
             raise KeyError(f"This object holds several fits: {listing(keys)}. Choose one with `key=`.")
@@ -107,14 +135,16 @@ def load_fit(adata: AnnData, key: str | None, *methods: str) -> StoredFit:
     key = next((name for name in keys if key not in keys and str(adata.uns[name]["scores_key"]) == key), key)
     if key not in keys:
         raise KeyError(unknown("fit", key, keys))
-    fit = StoredFit(adata, key, in_memory(adata.uns[key]))
-    if int(fit.info["format_version"]) > FORMAT_VERSION:
-        raise ValueError(
-            f"The fit {key!r} has format version {fit.info['format_version']}. Upgrade scfactor to read it."
-        )
+    fit = StoredFit(adata, key, _Record(key, in_memory(adata.uns[key])))
+    check_format(f"The fit {key!r}", fit.info)
     if methods and fit.method not in methods:
         raise ValueError(f"This needs a fit by {listing(methods)}, but {key!r} is by {fit.method!r}.")
     return fit
+
+
+def check_format(what: str, record: Mapping[str, Any]) -> None:
+    if int(record["format_version"]) > FORMAT_VERSION:
+        raise ValueError(f"{what} has format version {record['format_version']}. Upgrade scfactor to read it.")
 
 
 def in_memory(value: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from scfactor._engine.jit import exact_kernel
+from scfactor._engine.jit import exact_kernel, plain
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def as_block(matrix: Any, columns: np.ndarray | None = None) -> Block:
         csr = matrix.tocsr()
         return block_from_csr(csr.indptr, csr.indices, csr.data, csr.shape[1], columns)
     dense = np.ma.filled(matrix.astype(np.float64), np.nan) if np.ma.isMaskedArray(matrix) else matrix
-    dense = _plain(np.asarray(dense) if columns is None else np.asarray(dense)[:, columns], np.float32)
+    dense = plain(np.asarray(dense) if columns is None else np.asarray(dense)[:, columns], np.float32)
     indptr, indices, data = _compress(dense, np.count_nonzero(dense))
     return Block(indptr, indices, data, dense.shape[1])
 
@@ -96,7 +96,7 @@ def block_from_csr(
     """The chosen columns (ascending) of the rows that `indptr` delimits. Clean input is not copied."""
     span = slice(indptr[0], indptr[-1])
     indptr = indptr.astype(np.int64) - indptr[0]
-    indices, data = _plain(indices[span], np.int32), _plain(data[span], np.float32)
+    indices, data = plain(indices[span], np.int32), plain(data[span], np.float32)
     if len(indices) != indptr[-1] or len(data) != indptr[-1] or not _in_bounds(indptr, indices, n_cols):
         raise ValueError("The sparse matrix is damaged: its indices do not fit its shape.")
     if columns is not None:
@@ -107,14 +107,8 @@ def block_from_csr(
         clean = sparse.csr_array((data, indices, indptr), shape=(len(indptr) - 1, n_cols), copy=True)
         clean.sum_duplicates()
         clean.eliminate_zeros()
-        indptr, indices, data = clean.indptr.astype(np.int64), _plain(clean.indices, np.int32), clean.data
+        indptr, indices, data = clean.indptr.astype(np.int64), plain(clean.indices, np.int32), clean.data
     return Block(indptr, indices, data, n_cols)
-
-
-def _plain(values: np.ndarray, dtype: type) -> np.ndarray:
-    """Contiguous and writeable, since numba compiles anew for any other kind of array."""
-    with np.errstate(over="ignore"):  # too large for float32 is reported later, as infinity
-        return np.require(values, dtype, ["C", "W", "A", "E"])
 
 
 @exact_kernel

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from operator import getitem
 from typing import Any, NamedTuple
 from uuid import uuid4
@@ -19,8 +20,8 @@ from dask.utils import parse_bytes
 from scfactor._engine import dask_tasks as tasks
 from scfactor._engine.block import Block
 from scfactor._engine.dask_tasks import Parcel, Span, array_bytes
-from scfactor._engine.lazy_files import arose_in_reading, file_of, files_behind
-from scfactor._engine.readers import is_dask, make_reader
+from scfactor._engine.lazy_files import arose_in_reading, files_behind
+from scfactor._engine.readers import direct_file, is_dask, make_reader
 from scfactor._engine.runtime import Runtime
 from scfactor._engine.source import BlockFunction, BlockSource, Piece, block_bounds, rows_between
 from scfactor._engine.stored_arrays import damaged
@@ -46,7 +47,7 @@ class _Plan(NamedTuple):
 
 def is_plain_file(matrix: Any) -> bool:
     """Whether dask would only read a file on this process's threads, which the engine does faster."""
-    return file_of(matrix) is not None and get_scheduler(collections=[matrix]) is threaded_get
+    return get_scheduler(collections=[matrix]) is threaded_get and direct_file(matrix) is not None
 
 
 class DaskSource(BlockSource):
@@ -71,8 +72,7 @@ class DaskSource(BlockSource):
         if not is_dask(matrix):
             read = make_reader(matrix, self._columns)
             return lambda first, last: Parcel(read(first, last))
-        if (file := file_of(matrix)) is not None:
-            make_reader(matrix, self._columns, briefly=True)  # refuses here what every worker would
+        if (file := direct_file(matrix)) is not None:
             return lambda *_: Parcel(file)
         (matrix,) = dask.optimize(matrix)
         self._chunk_graph |= dict(matrix.__dask_graph__())
@@ -157,7 +157,9 @@ class DaskSource(BlockSource):
             self.runtime.progress.visit(plan.by_cell.get(key, 0))
 
         keys, callbacks = [*plan.by_cell, plan.total], [*Callback.active, (None, None, None, count, None)]
-        results = self._get(plan.graph, keys, num_workers=self.runtime.n_jobs, callbacks=callbacks)
+        # An executor that serves as the scheduler has its own number of workers.
+        options = {} if isinstance(self._get, partial) else {"num_workers": self.runtime.n_jobs}
+        results = self._get(plan.graph, keys, callbacks=callbacks, **options)
         return zip(keys, results, strict=True)
 
     def _on_cluster(self, plan: _Plan) -> Iterator[tuple[Any, Parcel]]:

@@ -4,10 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
+from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
 from scfactor._engine.forking import fork_safe
+from scfactor._engine.kernel_cache import cached
 
 compiler_lock = fork_safe(global_compiler_lock)
 """Numba holds it whenever it compiles, or loads from its cache."""
@@ -19,23 +22,29 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 Kernel = Callable[..., Any]
 
 
-def _cached_if_possible(decorator: Callable[..., Any], function: Kernel, **options: Any) -> Any:
-    try:
-        return decorator(cache=True, **_OPTIONS, **options)(function)
-    except RuntimeError as error:
-        if "cannot cache" not in str(error):
-            raise
-        return decorator(cache=False, **_OPTIONS, **options)(function)
+def plain(values: Any, dtype: type | None = None) -> np.ndarray:
+    """Contiguous and writeable, since numba compiles anew for any other kind, such as one from another process."""
+    with np.errstate(over="ignore"):  # too large for float32 is reported later, as infinity
+        return np.require(values, dtype, ["C", "W", "A", "E"])
+
+
+def plain_fields(values: tuple[Any, ...]) -> Any:
+    """The same tuple, named or nested, with every array `plain`."""
+    fields = [
+        plain_fields(item) if isinstance(item, tuple) else plain(item) if isinstance(item, np.ndarray) else item
+        for item in values
+    ]
+    return type(values)(*fields) if hasattr(values, "_fields") else tuple(fields)
 
 
 def kernel(function: Kernel) -> Kernel:
     """Compile a loop whose sums may be reordered, which lets them vectorise."""
-    return _cached_if_possible(numba.njit, function, nogil=True, fastmath=_FAST_MATH, no_cfunc_wrapper=True)
+    return cached(numba.njit(nogil=True, fastmath=_FAST_MATH, no_cfunc_wrapper=True, **_OPTIONS)(function), function)
 
 
 def exact_kernel(function: Kernel) -> Kernel:
     """Compile a loop that keeps IEEE arithmetic in the order written."""
-    return _cached_if_possible(numba.njit, function, nogil=True, no_cfunc_wrapper=True)
+    return cached(numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function), function)
 
 
 def inline(function: Kernel) -> Kernel:
@@ -63,4 +72,7 @@ def formula(function: Kernel) -> Kernel:
 
 def callback(function: Kernel, signature: Any) -> Any:
     """Compile now, as a C function: a kernel that calls it by `.address` need not be compiled again."""
-    return _cached_if_possible(lambda **o: numba.cfunc(signature, **o), function, fastmath=_FAST_MATH)
+    options = {"fastmath": _FAST_MATH, **_OPTIONS}
+    compiled = cached(CFunc(function, (signature.args, signature.return_type), {}, options), function)
+    compiled.compile()
+    return compiled

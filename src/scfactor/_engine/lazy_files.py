@@ -34,16 +34,20 @@ class LazyFile(NamedTuple):
 
     def check(self) -> None:
         if not isinstance(self.source, Path):
-            for name in ("indices", "data"):
-                check_chunks(self.source.group[name])
+            check_chunks(self.source.group)
         elif self.source.exists():  # otherwise only the workers see it
             with reporting_damage(), h5py.File(self.source, "r") as file:
                 check_whole(file)
 
 
 def file_of(array: Any) -> LazyFile | None:
-    """The file that a dask array reads, if it does nothing else."""
-    return _file_read_by(getattr(array.dask, "layers", {}).get(array.name))
+    """The file that a dask array reads, if its graph is anndata's one layer under anndata's name.
+
+    A layer into which later steps were fused still lists the reading task, but has the name of the last step.
+    """
+    layers = getattr(array.dask, "layers", {})
+    untouched = list(layers) == [array.name] and array.name.startswith(f"{_READING_TASK}-")
+    return _file_read_by(layers[array.name]) if untouched else None
 
 
 def files_behind(array: Any) -> list[LazyFile]:

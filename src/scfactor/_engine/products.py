@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from scfactor._engine.block import Block
-from scfactor._engine.jit import kernel
+from scfactor._engine.jit import kernel, plain
 
 _WIDTH = 16
 _CACHE_LINE = 64
@@ -31,7 +31,7 @@ def as_panels(matrix: np.ndarray) -> np.ndarray:
 
 def times(block: Block, panels: np.ndarray, n_columns: int) -> np.ndarray:
     """`block @ matrix`, for the panels of a matrix of `n_columns` columns."""
-    panels = np.require(panels, np.float64, ["C", "W"])  # it may arrive read-only on a worker
+    panels = plain(panels, np.float64)
     if panels.shape[1:] != (block.n_cols, _WIDTH):
         raise ValueError(f"A block of {block.n_cols} columns does not fit panels of shape {panels.shape}.")
     product = _zero_panels(block.n_rows, n_columns)
@@ -60,7 +60,8 @@ def _zero_panels(n_rows: int, n_columns: int) -> np.ndarray:
 
 
 def _joined(panels: np.ndarray, n_columns: int) -> np.ndarray:
-    return (panels[0] if len(panels) == 1 else np.hstack(list(panels)))[:, :n_columns]
+    n_panels, n_rows, _ = panels.shape
+    return panels.transpose(1, 0, 2).reshape(n_rows, n_panels * _WIDTH)[:, :n_columns]
 
 
 class _PanelRow(types.Type):

@@ -1,5 +1,6 @@
 """A progress bar with the time left, for terminals and notebooks."""
 
+import sys
 import time
 import warnings
 from typing import Any
@@ -7,6 +8,18 @@ from typing import Any
 _QUIET_SECONDS = 3.0
 _LONGER = " (continued)"
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+
+_shown: set["Progress"] = set()
+"""Those of running calls that did not ask for silence."""
+_announced = False
+
+
+def announce_compiling() -> None:
+    """Say once why a call is slow."""
+    global _announced
+    if _shown and not _announced:
+        _announced = True
+        print("scfactor is compiling its code for this computer. Later calls and sessions reuse it.", file=sys.stderr)
 
 
 class Progress:
@@ -38,7 +51,12 @@ class Progress:
     def step(self, n_steps: float = 1) -> None:
         self._advance(0 if self._in_cells else n_steps)
 
+    def open(self) -> None:
+        if self._show is not False:
+            _shown.add(self)
+
     def close(self) -> None:
+        _shown.discard(self)
         if self._bar is not None:
             self._bar.close()
 

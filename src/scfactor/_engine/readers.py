@@ -12,11 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from scfactor._engine.block import Block, as_block, block_from_csr, stack
-from scfactor._engine.lazy_files import file_of
+from scfactor._engine.lazy_files import LazyFile, file_of
 from scfactor._engine.stored_arrays import check_chunks, reporting_damage, stored_array
 
 # Rows are read in pieces of about this many entries before the unwanted genes are dropped.
 _ENTRIES_PER_READ = 2**22
+_PROBE_ROWS = 32
 
 CSC_ON_DISK = (
     "The matrix is stored by gene (CSC), so its cells cannot be streamed. Convert it once: "
@@ -62,7 +63,7 @@ def make_reader(matrix: Any, columns: np.ndarray | None, *, briefly: bool = Fals
             return BlockReader(as_block(matrix if columns is None else matrix.tocsc()[:, columns]))
         return _CsrReader(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1], columns)
     if is_dask(matrix):
-        file = file_of(matrix)
+        file = direct_file(matrix)
         return _DaskReader(matrix, columns) if file is None else make_reader(file.open(), columns, briefly=briefly)
     group = getattr(matrix, "group", matrix)
     if isinstance(group, h5py.Group) or group is not matrix:
@@ -70,15 +71,30 @@ def make_reader(matrix: Any, columns: np.ndarray | None, *, briefly: bool = Fals
     return _DenseReader(matrix, columns, briefly)
 
 
+def direct_file(matrix: Any) -> LazyFile | None:
+    """The file that a dask array only reads, once its first rows have come out the same in both ways."""
+    if (file := file_of(matrix)) is None:
+        return None
+    n_rows = min(_PROBE_ROWS, matrix.shape[0])
+    direct = make_reader(file.open(), None, briefly=True)(0, n_rows)
+    with reporting_damage():
+        computed = as_block(matrix[:n_rows].compute(scheduler="synchronous"))
+    same = all(a.tobytes() == b.tobytes() for a, b in zip(direct.csr, computed.csr, strict=True))
+    return file if same and direct.n_cols == computed.n_cols else None
+
+
 def _read_group(group: Any, columns: np.ndarray | None, briefly: bool) -> Reader:
     with reporting_damage():
         indptr, indices, data = (group[name] for name in ("indptr", "indices", "data"))
         attributes = {name.removeprefix("h5sparse_"): value for name, value in group.attrs.items()}
-    if not attributes.get("encoding-type", attributes.get("format", "")).startswith("csr"):
-        raise ValueError(CSC_ON_DISK)
+    kind = attributes.get("encoding-type", attributes.get("format", ""))
+    kind = kind.decode() if isinstance(kind, bytes) else str(kind)  # Julia writes strings of fixed length
+    if not kind.startswith("csr"):
+        raise ValueError(
+            CSC_ON_DISK if kind.startswith("csc") else f"The file's matrix has an unknown format, {kind!r}."
+        )
     if not briefly:
-        check_chunks(indices)
-        check_chunks(data)
+        check_chunks(group)
         indptr = stored_array(indptr)[:]
     return _CsrReader(indptr, indices, data, int(attributes["shape"][1]), columns, briefly)
 

@@ -7,6 +7,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
@@ -62,9 +63,11 @@ class Runtime:
         self.n_jobs = n_jobs if n_jobs > 0 else max(1, usable_cores() + 1 + n_jobs)
         self.progress = Progress(title, progress)
         self._pool: ThreadPoolExecutor | None = None
+        self._most_in_flight = self.n_jobs + 3
 
     def __enter__(self) -> Runtime:
         serial_blas.__enter__()
+        self.progress.open()
         if self.n_jobs > 1:
             self._pool = ThreadPoolExecutor(self.n_jobs, thread_name_prefix="scfactor")
         return self
@@ -83,6 +86,15 @@ class Runtime:
             self.progress.close()
             serial_blas.__exit__()
 
+    @contextmanager
+    def holding_at_most(self, n_results: float) -> Iterator[None]:
+        """For work whose results are large. It changes the time, and no sum."""
+        usual, self._most_in_flight = self._most_in_flight, int(max(min(self._most_in_flight, n_results), 1))
+        try:
+            yield
+        finally:
+            self._most_in_flight = usual
+
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         """Results in the order of `items`, with only a few in flight. `function` must not call `map`."""
         if self._pool is None:
@@ -91,7 +103,7 @@ class Runtime:
         pending: deque[Future[R]] = deque()
         for item in items:
             pending.append(self._pool.submit(function, item))
-            if len(pending) > self.n_jobs + 2:
+            if len(pending) >= self._most_in_flight:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -1,6 +1,7 @@
 """Ranges of an array in memory, in HDF5 or in zarr, read so that a damaged file cannot pass for zeros.
 
 h5py lets one thread read at a time, so plain and gzip arrays are fetched around it, on every thread at once.
+That is done only for a layout that is recognised in every part, and that reads as h5py reads it.
 """
 
 from __future__ import annotations
@@ -9,7 +10,6 @@ import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any
 
 import h5py
@@ -19,6 +19,7 @@ import numpy as np
 _STRETCH = 2**20
 # Shorter reads are of single cells, after which the next bytes are not wanted.
 _LEAST_BYTES_TO_READ_AHEAD = 2**17
+_N_PROBES, _PROBE_BYTES = 3, 1024
 
 
 def damaged(detail: object) -> OSError:
@@ -43,15 +44,45 @@ def check_whole(file: h5py.File) -> None:
             raise OSError(f"{file.filename} has {found:,} of its {expected:,} bytes")
 
 
-def check_chunks(array: Any) -> None:
-    """zarr reads a chunk that is gone as zeros, of which the values and indices of a sparse matrix have few."""
-    if type(getattr(array, "store", None)).__name__ == "LocalStore":
+def check_chunks(group: Any) -> None:
+    """zarr reads a chunk that is gone as zeros, and writes none that is all zeros. A sparse matrix has few such."""
+    if not hasattr(group["data"], "store"):
+        return
+    for array in (group["indices"], group["data"]):
         may_be_zero = 0 < array.shape[0] % array.chunks[0] < 8
-        if (n_missing := array.nchunks - array.nchunks_initialized) > may_be_zero:
+        if (n_missing := _n_missing_chunks(array)) > may_be_zero:
             raise damaged(
                 f"{n_missing:,} chunks of {array.path} are missing; "
                 "if they held only stored zeros, write the matrix again after `eliminate_zeros()`"
             )
+    if _n_missing_chunks(group["indptr"]) and not _begins_with_empty_rows(group):
+        raise damaged(f"chunks of {group['indptr'].path} are missing")
+
+
+def _n_missing_chunks(array: Any) -> int:
+    """Of a vector; 0 where its store cannot be listed, as over HTTP."""
+    try:
+        n_found = array.nchunks_initialized
+    except Exception:  # each kind of store refuses in its own way
+        return 0
+    store = getattr(array, "chunk_store", array.store)
+    if not n_found and type(store).__name__ not in {"LocalStore", "DirectoryStore", "ZipStore"}:
+        return 0
+    chunk, shard = array.chunks[0], (getattr(array, "shards", None) or array.chunks)[0]
+    n_files = -(-array.shape[0] // shard)
+    # Versions of zarr count a shard as one chunk, or as all that it can hold.
+    counts_as_whole = n_found in {n_files, n_files * (shard // chunk), -(-array.shape[0] // chunk)}
+    return 0 if counts_as_whole else max(n_files - n_found // (shard // chunk), 1)
+
+
+def _begins_with_empty_rows(group: Any) -> bool:
+    """Whether the zeros among the row pointers are true. If not, the first row that has values holds many rows."""
+    with reporting_damage():
+        pointers, n_stored = group["indptr"][:].astype(np.int64), group["indices"].shape[0]
+        if pointers[-1] != n_stored or np.any(np.diff(pointers) < 0):
+            return False
+        length = int(pointers[np.argmax(pointers > 0)])
+        return length <= group.attrs["shape"][1] and len(np.unique(group["indices"][:length])) == length
 
 
 class StoredArray:
@@ -113,19 +144,24 @@ class _ByChunk(StoredArray):
     def _fill(self, parts: Iterator[tuple[int, int, memoryview]]) -> None:
         raise NotImplementedError
 
+    def agrees_with_h5py(self) -> bool:
+        """On a few rows at both ends and in between."""
+        length = len(self.array)
+        step = min(max(_PROBE_BYTES // self._row_bytes, 1), length)
+        for start in np.unique(np.linspace(0, length - step, _N_PROBES).astype(np.int64)).tolist():
+            expected = self[start : start + step].tobytes()
+            try:
+                if self.ranges(np.array([start]), np.array([start + step])).tobytes() != expected:
+                    return False
+            except OSError:
+                return False
+        return True
+
 
 class _Plain(_ByChunk):
-    @cached_property
-    def _offsets(self) -> list[int]:
-        if self.array.chunks is None:
-            return [self.array.id.get_offset()]
-        offsets = [0] * -(-len(self.array) // self._chunk_rows)
-
-        def note(chunk: Any) -> None:
-            offsets[chunk.chunk_offset[0] // self._chunk_rows] = chunk.byte_offset
-
-        self.array.id.chunk_iter(note)
-        return offsets
+    def __init__(self, array: h5py.Dataset, offsets: list[int]) -> None:
+        super().__init__(array)
+        self._offsets = offsets
 
     def _fill(self, parts: Iterator[tuple[int, int, memoryview]]) -> None:
         descriptor, offsets = self.array.file.id.get_vfd_handle(), self._offsets
@@ -153,19 +189,40 @@ class _Gzip(_ByChunk):
 
 def stored_array(array: Any, *, briefly: bool = False) -> StoredArray:
     """The quickest way to read `array`. If it is read only `briefly`, it does not pay to list its chunks."""
-    if not isinstance(array, h5py.Dataset) or not _is_simple(array):
-        return StoredArray(array)
+    if isinstance(array, h5py.Dataset) and not (briefly and array.chunks):
+        with reporting_damage():
+            direct = _direct_reader(array)
+        if direct is not None and direct.agrees_with_h5py():
+            return direct
+    return StoredArray(array)
+
+
+def _direct_reader(array: h5py.Dataset) -> _ByChunk | None:
+    if not array.size or not _is_simple(array) or (offsets := _chunk_offsets(array)) is None:
+        return None
     settings = array.id.get_create_plist()
     filters = [settings.get_filter(index)[0] for index in range(settings.get_nfilters())]
-    if array.chunks is None:
-        direct = settings.get_layout() == h5py.h5d.CONTIGUOUS and array.id.get_offset() is not None
-    else:
-        # A chunk that was never written stands for the fill value.
-        n_chunks = -(-len(array) // array.chunks[0])
-        direct = not briefly and hasattr(array.id, "chunk_iter") and array.id.get_num_chunks() == n_chunks
-    if direct and filters == [h5py.h5z.FILTER_DEFLATE]:
+    if filters == [h5py.h5z.FILTER_DEFLATE]:
         return _Gzip(array)
-    return _Plain(array) if direct and not filters and hasattr(os, "preadv") else StoredArray(array)
+    return _Plain(array, offsets) if not filters and hasattr(os, "preadv") else None
+
+
+def _chunk_offsets(array: h5py.Dataset) -> list[int] | None:
+    """Where each chunk lies in the file, if HDF5 lists every one exactly once.
+
+    It leaves out those that were never written, and for some kinds of index it gives wrong corners.
+    """
+    if array.chunks is None:
+        contiguous = array.id.get_create_plist().get_layout() == h5py.h5d.CONTIGUOUS
+        return [array.id.get_offset()] if contiguous and array.id.get_offset() is not None else None
+    if not hasattr(array.id, "chunk_iter"):
+        return None
+    listed: list[tuple[tuple[int, ...], int]] = []
+    array.id.chunk_iter(lambda chunk: listed.append((tuple(chunk.chunk_offset), chunk.byte_offset)))
+    listed.sort()
+    rest = (0,) * (array.ndim - 1)
+    expected = [(first, *rest) for first in range(0, len(array), array.chunks[0])]
+    return [offset for _, offset in listed] if [corner for corner, _ in listed] == expected else None
 
 
 def _is_simple(array: h5py.Dataset) -> bool:

@@ -1,24 +1,46 @@
-"""A truncated SVD of a dense sample, on the runtime's threads."""
+"""The truncated SVD that every model's start uses, of any matrix that can be multiplied."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from scfactor._engine import Runtime
 
+_SPARE_VECTORS = 8
+_ROWS_AT_ONCE = 512
+
+
+class Operator(NamedTuple):
+    """A matrix A, known by its products with thin matrices."""
+
+    n_columns: int
+    times: Callable[[np.ndarray], np.ndarray]
+    """B → A B."""
+    gram_times: Callable[[np.ndarray], np.ndarray]
+    """B → AᵀA B."""
+
+    @classmethod
+    def dense(cls, matrix: np.ndarray, runtime: Runtime) -> "Operator":
+        def over_rows(product: Callable[[np.ndarray, np.ndarray], np.ndarray], basis: np.ndarray) -> list[np.ndarray]:
+            basis = basis.astype(matrix.dtype)
+            return runtime.map_ranges(lambda rows: product(matrix[rows], basis), len(matrix), _ROWS_AT_ONCE)
+
+        return cls(
+            matrix.shape[1],
+            lambda basis: np.vstack(over_rows(np.matmul, basis)),
+            lambda basis: np.sum(over_rows(lambda part, own: part.T @ (part @ own), basis), axis=0, dtype=float),
+        )
+
 
 def leading_svd(
-    matrix: np.ndarray, rank: int, rng: np.random.Generator, runtime: Runtime, n_powers: int = 2
+    matrix: Operator, rank: int, rng: np.random.Generator, n_powers: int = 2
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Left vectors, singular values and right vectors by subspace iteration; zeros beyond the matrix's rank."""
-    width = min(rank + 8, matrix.shape[1])
-    basis = rng.standard_normal((matrix.shape[1], width), np.float32)
-
-    def power(rows: slice) -> np.ndarray:
-        return matrix[rows].T @ (matrix[rows] @ basis)
-
+    basis = rng.standard_normal((matrix.n_columns, min(rank + _SPARE_VECTORS, matrix.n_columns)), np.float32)
     for _ in range(n_powers + 1):
-        parts = runtime.map_ranges(power, len(matrix), 512)
-        basis = np.linalg.qr(np.sum(parts, axis=0, dtype=float))[0].astype(np.float32)
-    projected = np.vstack(runtime.map_ranges(lambda rows: matrix[rows] @ basis, len(matrix), 512)).astype(float)
+        basis = np.linalg.qr(matrix.gram_times(basis))[0].astype(np.float32)
+    projected = matrix.times(basis).astype(float)
     variances, rotation = np.linalg.eigh(projected.T @ projected)
     values, rotation = np.sqrt(np.maximum(variances[::-1][:rank], 0)), rotation[:, ::-1][:, :rank]
     alive = values > 1e-5 * values[0]

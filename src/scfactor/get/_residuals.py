@@ -17,6 +17,7 @@ def residuals(
     genes: Index = None,
     cells: Index = None,
     layer: str | None = None,
+    use_raw: bool | None = None,
 ) -> pd.DataFrame:
     """The residuals of a GMF fit, with NaN where the data is missing.
 
@@ -33,6 +34,8 @@ def residuals(
     {cells}
     layer
         Where the data is now, if it has moved since the fit.
+    use_raw
+        Read `raw.X` instead. By default that is done if the fit did so, and there is one.
 
     Returns
     -------
@@ -48,7 +51,11 @@ def residuals(
     """
     check_option("kind", kind, ("deviance", "pearson"))
     window = Window.of(adata, key, cells, genes, n_copies=5)
-    likelihood, observed, weights = window.stored.likelihood, window.observed(layer), window.exposure("weights", 1.0)
+    likelihood, observed, weights = (
+        window.stored.likelihood,
+        window.observed(layer, use_raw),
+        window.exposure("weights", 1.0),
+    )
     shape = np.maximum(window.dispersion, 1e-10) if likelihood.family.dispersion == "shape" else np.ones(1)
 
     def values(rows: slice, eta: np.ndarray) -> np.ndarray:

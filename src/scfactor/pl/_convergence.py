@@ -21,8 +21,9 @@ def convergence(
 ) -> canvas.Drawn:
     """The trace of a fit's objective, which falls, or for `ebcd` of its ELBO, which rises.
 
-    A fit that works through samples or tunes a penalty changes its objective on the way. Its trace covers
-    only the last stage, and so can be shorter than the number of iterations.
+    For `gmf` it shows the whole descent, with a colour for each sample of the cells. The line breaks wherever the
+    dispersion and the penalty were estimated again, since that changes the objective. The other fits show their
+    last stage, which can be shorter than the number of iterations.
 
     Parameters
     ----------
@@ -46,18 +47,33 @@ def convergence(
     """
     fit, log = load_fit(adata, key), check_flag("log", log)
     trace, n_iter = recorded(fit, "objective"), int(fit.info["n_iter"])
-    name, steps = "ELBO" if fit.method == "ebcd" else "Objective", np.arange(1, len(trace) + 1)
+    if "history" in fit.info:
+        history = fit.info["history"]
+        trace, n_cells, rounds = (np.asarray(history[name]) for name in ("objective", "n_cells", "tuning_round"))
+    else:
+        n_cells = rounds = np.zeros(len(trace), int)
+    name, steps, shown = (
+        "ELBO" if fit.method == "ebcd" else "Objective",
+        np.arange(1, len(trace) + 1),
+        np.ones(len(trace), bool),
+    )
     (panel,) = canvas.panels(ax, 1, 4.6, 3.3)
-    if log and np.any(moved := trace != trace[-1:]):
-        steps, trace, name = steps[moved], np.abs(trace - trace[-1])[moved], f"{name}: distance from the end"
+    if log and np.any(trace != trace[-1:]):
+        shown, trace, name = trace != trace[-1:], np.abs(trace - trace[-1]), f"{name}: distance from the end"
         panel.set_yscale("log")
     else:
         panel.ticklabel_format(axis="y", style="plain", useOffset=False)
-    panel.plot(steps, trace, "o-" if len(trace) <= 50 else "-", color=canvas.BLUE, ms=3.5)
+    for size, colour in zip(np.unique(n_cells)[::-1], (canvas.BLUE, canvas.ORANGE, canvas.GREY), strict=False):
+        text = f"{'all' if size == n_cells.max() else 'sample of'} {size:,} cells"
+        for index, tuning_round in enumerate(np.unique(rounds[n_cells == size])):
+            own = shown & (n_cells == size) & (rounds == tuning_round)
+            style = "o-" if len(trace) <= 50 else "-"
+            panel.plot(steps[own], trace[own], style, color=colour, ms=3.5, label=None if index else text)
+    if n_cells.any():
+        canvas.legend(panel)
     verdict = "converged" if fit.info["converged"] else "not converged"
+    whole = "history" in fit.info or len(trace) >= n_iter
     title = f"{canvas.shorten(fit.key, 14)}: {verdict} at iteration {n_iter}"
-    canvas.label(
-        panel, title, "Iteration of the last stage" if len(fit.info["objective"]) < n_iter else "Iteration", name
-    )
+    canvas.label(panel, title, "Iteration" if whole else "Iteration of the last stage", name)
     canvas.whole_ticks(panel)
     return canvas.finish([panel], ax, show)

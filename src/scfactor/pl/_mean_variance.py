@@ -14,6 +14,7 @@ def mean_variance(
     key: str | None = None,
     *,
     layer: str | None = None,
+    use_raw: bool | None = None,
     ax: canvas.Target = None,
     show: bool | None = None,
 ) -> canvas.Drawn:
@@ -29,6 +30,8 @@ def mean_variance(
     {key}
     layer
         Where the data is now, if it has moved since the fit.
+    use_raw
+        Read `raw.X` instead. By default that is done if the fit did so, and there is one.
     {ax}
     {show}
 
@@ -43,7 +46,7 @@ def mean_variance(
     >>> sf.tl.gmf(adata, 10)
     >>> genes, entries = sf.pl.mean_variance(adata, show=False)
     """
-    entries = Entries.of(adata, key, layer)
+    entries = Entries.of(adata, key, layer, use_raw)
     squares = (entries.observed - entries.mean).astype(float) ** 2
     axes = canvas.panels(ax, canvas.n_panels(ax, 2), 4.2, 3.5)
     views = [("Genes", entries.by_gene, 2.5, "o"), ("Entries, in bins", entries.by_fitted_mean, 4.5, "-")]

@@ -7,7 +7,7 @@ import numpy as np
 from anndata import AnnData
 
 from scfactor._adata.design import as_names
-from scfactor._adata.stored import in_memory
+from scfactor._adata.stored import check_format, in_memory
 from scfactor._docs import shared_docs
 from scfactor._messages import check_option, listing, unknown
 from scfactor._models.nmf.rank import STABLE
@@ -66,6 +66,7 @@ def rank_selection(
     >>> scree, gaps = sf.pl.rank_selection(adata, show=False)
     """
     record = _find(adata, key)
+    check_format("This choice of rank", record)
     criterion = str(record["criterion"])
     known = [name for name in record["table"].columns if name != "rank" and not name.endswith("_se")]
     default = _DEFAULT_PANELS.get(criterion, [criterion])

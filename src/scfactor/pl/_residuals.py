@@ -15,6 +15,7 @@ def residuals(
     key: str | None = None,
     *,
     layer: str | None = None,
+    use_raw: bool | None = None,
     ax: canvas.Target = None,
     show: bool | None = None,
 ) -> canvas.Drawn:
@@ -31,6 +32,8 @@ def residuals(
     {key}
     layer
         Where the data is now, if it has moved since the fit.
+    use_raw
+        Read `raw.X` instead. By default that is done if the fit did so, and there is one.
     {ax}
     {show}
 
@@ -45,7 +48,7 @@ def residuals(
     >>> sf.tl.gmf(adata, 10)
     >>> quantiles, bias, spread = sf.pl.residuals(adata, show=False)
     """
-    entries = Entries.of(adata, key, layer)
+    entries = Entries.of(adata, key, layer, use_raw)
     found, drawn = ((y - entries.mean) / np.sqrt(entries.variance) for y in (entries.observed, entries.drawn()))
     axes = canvas.panels(ax, canvas.n_panels(ax, 3), 3.7, 3.3)
 

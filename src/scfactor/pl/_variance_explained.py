@@ -23,7 +23,7 @@ def variance_explained(
     """Each component's share of the variance or, for `gmf`, of the deviance.
 
     The shares of `gmf` leave out what the intercepts, batches and covariates explain, which is usually most of
-    `uns["gmf"]["deviance_explained"]`.
+    `uns["gmf"]["deviance_explained"]`. A dashed line follows the last component that stands above the noise.
 
     Parameters
     ----------
@@ -57,6 +57,9 @@ def variance_explained(
     (panel,) = canvas.panels(ax, 1, width, height)
     heights = np.cumsum(shares) if cumulative else shares
     panel.bar(np.arange(len(shares)) + (not named), heights, color=canvas.BLUE, log=log and shares.any())
+    if (n_signal := fit.info.get("signal_rank")) is not None:
+        panel.axvline(n_signal + 0.5, color=canvas.ORANGE, ls="--", lw=1, label=f"{n_signal} above noise")
+        canvas.legend(panel, "lower right" if cumulative else "upper right")
     if not shares.any():
         panel.set_ylim(0, 1)
     text = f"{'Cumulative ' * cumulative}{measure} explained (%)".capitalize()

@@ -10,7 +10,7 @@ from scfactor._adata.store import commit
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 from scfactor._engine.summary import summarize
-from scfactor._messages import check_integer, check_option
+from scfactor._messages import check_integer, check_option, warn
 from scfactor._models.deviant_genes import gene_deviances
 
 
@@ -22,6 +22,7 @@ def deviant_genes(
     batch_key: Keys = None,
     family: str = "binomial",
     layer: str | None = None,
+    use_raw: bool | None = None,
     mask_var: Mask = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -43,6 +44,7 @@ def deviant_genes(
     family
         `"binomial"` or `"poisson"`. They differ only for genes with a large share of the counts.
     {layer}
+    {use_raw}
     mask_var
         The genes that count, as a boolean column of `var` or one boolean per gene. By default all.
     {n_jobs}
@@ -74,12 +76,19 @@ def deviant_genes(
     )
     # Unlike a fit, this does not start from an earlier selection.
     unset = mask_var is None and mask is not DEFAULT_MASK
-    selection = select(adata, layer=layer, mask_var=DEFAULT_MASK if unset else mask_var, use=use, mask=mask)
-    batches = read_batches(adata, batch_key)
+    selection = select(
+        adata, layer=layer, use_raw=use_raw, mask_var=DEFAULT_MASK if unset else mask_var, use=use, mask=mask
+    )
+    batches = read_batches(adata, batch_key, len(selection.genes), absorbing=True)
     with Runtime("deviant_genes", n_jobs, progress) as runtime:
         source = selection.open(runtime)
         summary = summarize(source, batches.codes, len(batches.levels))
-        require_finite(selection, summary)
+        require_finite(selection, summary, allow_missing=True)
+        if summary.n_missing:
+            warn(
+                f"{selection.name} has {summary.n_missing:,} NaN values, as after an outer join. "
+                "Each gene is judged in the cells that have a value for it."
+            )
         require_counts(selection, summary, "deviant_genes")
         deviance = np.zeros(adata.n_vars)
         deviance[selection.genes] = gene_deviances(source, summary, batches.codes, family)

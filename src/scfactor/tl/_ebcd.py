@@ -28,6 +28,7 @@ def ebcd(
     max_iter: int = 500,
     tol: float = 1e-7,
     layer: str | None = None,
+    use_raw: bool | None = None,
     mask_var: Mask = DEFAULT_MASK,
     key_added: str | None = None,
     random_state: Seed = 0,
@@ -67,6 +68,7 @@ def ebcd(
     tol
         Stop when a round adds less than this share of the ELBO's lead over no components.
     {layer}
+    {use_raw}
     {mask_var}
     {key_added}
     {random_state}
@@ -108,7 +110,15 @@ def ebcd(
     check_key(key_added)
     family, per_gene = read_model(prior, noise)
     selection = select_input(
-        adata, n_samples, layer=layer, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng
+        adata,
+        n_samples,
+        layer=layer,
+        use_raw=use_raw,
+        mask_var=mask_var,
+        random_state=random_state,
+        use=use,
+        mask=mask,
+        rng=rng,
     )
     request = Request(selection, batch_key, covariates, zero_center, scale, n_samples)
     params: dict[str, Any] = {

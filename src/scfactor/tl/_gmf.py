@@ -4,8 +4,7 @@ from anndata import AnnData
 
 from scfactor._adata.design import Keys
 from scfactor._adata.gmf import run
-from scfactor._adata.gmf.inputs import PerCell
-from scfactor._adata.gmf.options import Dispersion
+from scfactor._adata.gmf.options import Dispersion, Options, PerCell
 from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, select
 from scfactor._adata.store import check_key, store
 from scfactor._docs import shared_docs
@@ -17,23 +16,24 @@ def gmf(
     adata: AnnData,
     n_comps: int | Literal["auto"] | None = None,
     *,
-    family: str = "nb",
-    link: str | None = None,
-    dispersion: Dispersion = None,
-    batch_key: Keys = None,
-    covariates: Keys = None,
-    var_covariates: Keys = None,
-    offset: PerCell = None,
-    weights: PerCell = None,
-    gene_intercept: bool = True,
-    cell_intercept: bool = True,
-    penalty: float | Literal["auto", "cv"] = "auto",
-    solver: str = "auto",
-    init: str = "glm_svd",
-    parametrization: str = "auto",
-    max_iter: int = 500,
-    tol: float | None = None,
+    family: str = Options.family,
+    link: str | None = Options.link,
+    dispersion: Dispersion = Options.dispersion,
+    batch_key: Keys = Options.batch_key,
+    covariates: Keys = Options.covariates,
+    var_covariates: Keys = Options.var_covariates,
+    offset: PerCell = Options.offset,
+    weights: PerCell = Options.weights,
+    gene_intercept: bool = Options.gene_intercept,
+    cell_intercept: bool = Options.cell_intercept,
+    penalty: float | Literal["auto", "cv"] = Options.penalty,
+    solver: str = Options.solver,
+    init: str = Options.init,
+    parametrization: str = Options.parametrization,
+    max_iter: int = Options.max_iter,
+    tol: float | None = Options.tol,
     layer: str | None = None,
+    use_raw: bool | None = None,
     mask_var: Mask = DEFAULT_MASK,
     key_added: str | None = None,
     random_state: Seed = 0,
@@ -94,6 +94,7 @@ def gmf(
         Stop when a step promises less than this share of the objective. By default it is 1.5e-4 on small data,
         and grows with the cells and the rank to 5e-3 at 100,000 cells and rank 10, where most sweeps are of samples.
     {layer}
+    {use_raw}
     {mask_var}
     {key_added}
     {random_state}
@@ -119,7 +120,8 @@ def gmf(
     `var["gmf_dispersion"]`, `obs["gmf_deviance"]`
         Each gene's dispersion and each cell's deviance.
     `uns["gmf"]`
-        `params`, `converged`, `n_iter`, `objective`, `penalty`, `effective_rank`, `deviance_explained` (by the
+        `params`, `converged`, `stop_reason`, `n_iter`, `objective`, `penalty`, `signal_rank` (the components
+        that stand above noise), `effective_rank` (those that are not zero), `deviance_explained` (by the
         whole model, intercepts included), and `deviance_ratio`, the share that each component adds to the design.
 
     Examples
@@ -131,13 +133,27 @@ def gmf(
     (700, 10)
     """
     check_key(key_added)
-    selection = select(adata, layer=layer, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng)
+    selection = select(
+        adata, layer=layer, use_raw=use_raw, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng
+    )
+    options = Options(
+        family=family,
+        link=link,
+        dispersion=dispersion,
+        batch_key=batch_key,
+        covariates=covariates,
+        var_covariates=var_covariates,
+        offset=offset,
+        weights=weights,
+        gene_intercept=gene_intercept,
+        cell_intercept=cell_intercept,
+        penalty=penalty,
+        solver=solver,
+        init=init,
+        parametrization=parametrization,
+        max_iter=max_iter,
+        tol=tol,
+    )
     with Runtime("gmf", n_jobs, progress) as runtime:
-        output = run(
-            selection, runtime, n_comps, key_added or "gmf",
-            family=family, link=link, dispersion=dispersion, penalty=penalty,
-            batch_key=batch_key, covariates=covariates, var_covariates=var_covariates, offset=offset, weights=weights,
-            gene_intercept=gene_intercept, cell_intercept=cell_intercept,
-            solver=solver, init=init, parametrization=parametrization, max_iter=max_iter, tol=tol,
-        )  # fmt: skip
+        output = run(selection, runtime, n_comps, key_added or "gmf", options)
     return store(selection, output, key_added=key_added, copy=copy)

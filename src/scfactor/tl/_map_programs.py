@@ -30,6 +30,7 @@ def map_programs(
     max_iter: int = 1000,
     tol: float = 1e-8,
     layer: str | None = None,
+    use_raw: bool | None = None,
     key_added: str | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -67,6 +68,8 @@ def map_programs(
         A cell is solved when no usage would change by more than this share of the largest.
     layer
         The layer to read instead of `X`. For a fit, by default its layer if `adata` has one of that name.
+    use_raw
+        Read `raw.X` instead. By default that is done if the fit did so, and there is one.
     {key_added}
     {n_jobs}
     {progress}
@@ -102,7 +105,7 @@ def map_programs(
     check_option("method", method, METHODS)
     tol, max_iter = check_number("tol", tol), check_integer("max_iter", max_iter)
     found = _find(adata, programs, key)
-    query = select_query(adata, layer, use, found.params.get("layer") if isinstance(found, StoredFit) else None)
+    query = select_query(adata, layer, use_raw, use, found.params if isinstance(found, StoredFit) else {})
     with Runtime("map_programs", n_jobs, progress) as runtime:
         selection, output = mapping.map_programs(
             query,

@@ -31,6 +31,7 @@ def nmf_regularized(
     max_iter: int = 1000,
     tol: float = 1e-5,
     layer: str | None = None,
+    use_raw: bool | None = None,
     mask_var: Mask = DEFAULT_MASK,
     key_added: str | None = None,
     random_state: Seed = 0,
@@ -83,6 +84,7 @@ def nmf_regularized(
     tol
         Stop when the objective falls by less than this share of itself.
     {layer}
+    {use_raw}
     {mask_var}
     {key_added}
     {random_state}
@@ -122,7 +124,9 @@ def nmf_regularized(
     0.5
     """
     check_key(key_added)
-    selection = select(adata, layer=layer, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng)
+    selection = select(
+        adata, layer=layer, use_raw=use_raw, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng
+    )
     options = nmf.Options(
         regularizer=regularizer,
         penalty=penalty,

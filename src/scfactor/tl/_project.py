@@ -1,3 +1,4 @@
+from dataclasses import replace
 from typing import Any
 
 from anndata import AnnData
@@ -5,7 +6,7 @@ from anndata import AnnData
 from scfactor._adata.design import Keys
 from scfactor._adata.genes import match_genes
 from scfactor._adata.methods import implementation
-from scfactor._adata.selection import select_query
+from scfactor._adata.selection import select_query, with_all_genes
 from scfactor._adata.store import check_key, store_projection
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
@@ -21,6 +22,7 @@ def project(
     batch_key: Keys = None,
     gene_symbols: str | None = None,
     layer: str | None = None,
+    use_raw: bool | None = None,
     key_added: str | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -44,6 +46,8 @@ def project(
     {gene_symbols}
     layer
         The query's layer to read. By default the fit's layer if the query has one of that name, else `X`.
+    use_raw
+        Read `raw.X` instead. By default that is done if the fit did so, and there is one.
     key_added
         Store the scores under this name, instead of the one they have in the reference.
     {n_jobs}
@@ -81,8 +85,9 @@ def project(
         raise ValueError(
             f"The query is the reference, so its scores would replace the fit {fit.key!r}. Pass `key_added`."
         )
-    selection = select_query(query, layer, use, fit.params.get("layer"))
-    match = match_genes(selection, reference.var_names[fit.genes], gene_symbols)
+    selection = select_query(query, layer, use_raw, use, fit.params)
+    match = match_genes(with_all_genes(selection), reference.var_names[fit.genes], gene_symbols)
     with Runtime("project", n_jobs, progress) as runtime:
         output = methods.project(match.selection, fit, fit.genes[match.wanted], batch_key, runtime)
-    return store_projection(match.selection, output, fit.key, fit.info["scores_key"], key_added=key_added, copy=copy)
+    matched = replace(selection, genes=match.selection.genes)
+    return store_projection(matched, output, fit.key, fit.info["scores_key"], key_added=key_added, copy=copy)

@@ -20,6 +20,7 @@ def select_rank(
     criterion: str | None = None,
     ranks: Iterable[int] | None = None,
     layer: str | None = None,
+    use_raw: bool | None = None,
     mask_var: Mask = DEFAULT_MASK,
     key_added: str | None = None,
     random_state: Seed = 0,
@@ -47,6 +48,7 @@ def select_rank(
         The candidates. By default a range that suits the method and the size of the data, with a
         warning if its end is chosen.
     {layer}
+    {use_raw}
     {mask_var}
     key_added
         The key in `uns`, instead of `"<method>_rank"`.
@@ -76,7 +78,9 @@ def select_rank(
     method = "nmf" if method == "nmf_regularized" else method
     methods = implementation(method)
     check_key(key_added)
-    selection = select(adata, layer=layer, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng)
+    selection = select(
+        adata, layer=layer, use_raw=use_raw, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng
+    )
     candidates = None
     if ranks is not None:
         if not isinstance(ranks, Iterable) or not (ranks := list(ranks)):

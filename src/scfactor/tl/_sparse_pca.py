@@ -36,6 +36,7 @@ def sparse_pca(
     max_iter: int = 500,
     tol: float = 1e-7,
     layer: str | None = None,
+    use_raw: bool | None = None,
     mask_var: Mask = DEFAULT_MASK,
     key_added: str | None = None,
     random_state: Seed = 0,
@@ -91,6 +92,7 @@ def sparse_pca(
     tol
         Stop when a round adds less than this share of the objective's lead over no components.
     {layer}
+    {use_raw}
     {mask_var}
     {key_added}
     {random_state}
@@ -129,7 +131,15 @@ def sparse_pca(
     """
     check_key(key_added)
     selection = select_input(
-        adata, n_samples, layer=layer, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng
+        adata,
+        n_samples,
+        layer=layer,
+        use_raw=use_raw,
+        mask_var=mask_var,
+        random_state=random_state,
+        use=use,
+        mask=mask,
+        rng=rng,
     )
     request = Request(selection, batch_key, covariates, zero_center, scale, n_samples)
     params: dict[str, Any] = {

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from scfactor._adata.checks import count_absent, nothing_varies, require_counts, require_finite, warn_degenerate
-from scfactor._adata.design import Keys, as_names, finite_numbers, read_covariates, read_design
+from scfactor._adata.design import as_names, finite_numbers, read_covariates, read_design
 from scfactor._adata.frames import column, in_order
+from scfactor._adata.gmf.options import Options, PerCell
 from scfactor._adata.selection import Selection, layer_names
 from scfactor._engine import Runtime
 from scfactor._engine.summary import Summary, summarize
@@ -19,8 +20,6 @@ from scfactor._models.gmf.fitting.start import design_only
 from scfactor._models.gmf.model.likelihood import DEEP_COUNT, Likelihood
 from scfactor._models.gmf.model.problem import Layout, Problem, State
 from scfactor._models.gmf.model.standardize import Standardization
-
-PerCell = str | np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -159,25 +158,13 @@ class Inputs:
         return max(min(problem.n_genes - layout.n_gene_terms, n_free_cells), 0)
 
 
-def read_inputs(
-    selection: Selection,
-    runtime: Runtime,
-    likelihood: Likelihood,
-    *,
-    batch_key: Keys = None,
-    covariates: Keys = None,
-    var_covariates: Keys = None,
-    offset: PerCell = None,
-    weights: PerCell = None,
-    gene_intercept: bool = True,
-    cell_intercept: bool = True,
-) -> Inputs:
-    adata = selection.adata
+def read_inputs(selection: Selection, runtime: Runtime, options: Options) -> Inputs:
+    adata, likelihood = selection.adata, options.likelihood
     # Batch effects span an intercept anyway.
-    gene_intercept = check_flag("gene_intercept", gene_intercept) or bool(as_names(batch_key))
-    cell_intercept = check_flag("cell_intercept", cell_intercept)
-    design, record = read_design(adata, batch_key, covariates, intercept=gene_intercept)
-    exposure = Exposure.read(selection, offset=offset, weights=weights)
+    gene_intercept = check_flag("gene_intercept", options.gene_intercept) or bool(as_names(options.batch_key))
+    cell_intercept = check_flag("cell_intercept", options.cell_intercept)
+    design, record = read_design(selection, options.batch_key, options.covariates, intercept=gene_intercept)
+    exposure = Exposure.read(selection, offset=options.offset, weights=options.weights)
     summary = summarize_observed(selection, runtime, likelihood, design, exposure)
     if summary.unseen_cells.all():
         raise ValueError(f"There is nothing to fit: every entry of {selection.name} is NaN or has zero weight.")
@@ -195,7 +182,7 @@ def read_inputs(
     n_absent = count_absent(summary) if likelihood.family.support in {"counts", "proportions"} else 0
     warn_degenerate(int(np.sum(~varying)), n_empty, n_absent)
     groups = np.zeros(len(fitted.genes), np.int32) if cell_intercept else None
-    gene_covariates, encoding = read_covariates(adata, var_covariates, groups, "var", fitted.genes)
+    gene_covariates, encoding = read_covariates(adata, options.var_covariates, groups, "var", fitted.genes)
     layout = Layout(
         gene_intercept + design.covariates.shape[1],
         0,

@@ -1,46 +1,106 @@
-"""The keywords of `tl.gmf` that steer the solver."""
+"""The keywords of `tl.gmf` that describe the model and steer the solver."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
 from numbers import Real
+from typing import Any, Literal
 
 import numpy as np
 
-from scfactor._adata.design import finite_numbers
+from scfactor._adata.design import Keys, as_names, finite_numbers
 from scfactor._adata.frames import column, in_order
 from scfactor._adata.selection import Selection
-from scfactor._messages import check_integer, check_number, check_option
+from scfactor._messages import check_integer, check_number, check_option, unknown
 from scfactor._models.gmf.fitting.fit import Settings
 from scfactor._models.gmf.fitting.solvers import SOLVERS
 from scfactor._models.gmf.model.likelihood import Likelihood
 from scfactor._models.gmf.result import PARAMETRIZATIONS
 
 Dispersion = str | float | np.ndarray | None
+PerCell = str | np.ndarray | None
 
 
-def read_settings(
-    selection: Selection,
-    likelihood: Likelihood,
-    *,
-    dispersion: Dispersion = None,
-    penalty: float | str = "auto",
-    solver: str = "auto",
-    max_iter: int = 500,
-    tol: float | None = None,
-) -> Settings:
-    """Of rank 0. A given dispersion has one value for each chosen gene."""
-    if isinstance(penalty, str):
-        check_option("penalty", penalty, ("auto", "cv"))
-    return Settings(
-        rank=0,
-        penalty=None if isinstance(penalty, str) else check_number("penalty", penalty),
-        dispersion=_read_dispersion(selection, likelihood, dispersion),
-        solver=check_option("solver", solver, SOLVERS),
-        max_iter=check_integer("max_iter", max_iter),
-        tol=None if tol is None else check_number("tol", tol),
-        seed=selection.seed,
-    )
+@dataclass(frozen=True)
+class Options:
+    """As the user gave them. The defaults here are those of `tl.gmf` and of `tl.select_rank`."""
+
+    family: str = "nb"
+    link: str | None = None
+    dispersion: Dispersion = None
+    batch_key: Keys = None
+    covariates: Keys = None
+    var_covariates: Keys = None
+    offset: PerCell = None
+    weights: PerCell = None
+    gene_intercept: bool = True
+    cell_intercept: bool = True
+    penalty: float | Literal["auto", "cv"] = "auto"
+    solver: str = "auto"
+    init: str = "glm_svd"
+    parametrization: str = "auto"
+    max_iter: int = 500
+    tol: float | None = None
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any], others: Iterable[str]) -> Options:
+        """`others` are the caller's own keywords, for the message."""
+        known = [field.name for field in fields(cls)]
+        for name in keywords.keys() - set(known):
+            raise TypeError(unknown("keyword", name, [*others, *known]))
+        return cls(**keywords)
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return Likelihood.named(self.family, self.link)
+
+    @property
+    def chosen_parametrization(self) -> str:
+        name, counts = (
+            check_option("parametrization", self.parametrization, PARAMETRIZATIONS),
+            self.likelihood.is_log_counts,
+        )
+        if name == "denoised" and not counts:
+            raise ValueError("parametrization='denoised' needs a count family with the log link. Use 'fisher'.")
+        return name if name != "auto" else "denoised" if counts else "fisher"
+
+    @property
+    def cross_validates_penalty(self) -> bool:
+        return isinstance(self.penalty, str) and self.penalty == "cv"
+
+    def settings(self, selection: Selection) -> Settings:
+        """Of rank 0. A given dispersion has one value for each chosen gene."""
+        if isinstance(self.penalty, str):
+            check_option("penalty", self.penalty, ("auto", "cv"))
+        return Settings(
+            rank=0,
+            penalty=None if isinstance(self.penalty, str) else check_number("penalty", self.penalty),
+            dispersion=_read_dispersion(selection, self.likelihood, self.dispersion),
+            solver=check_option("solver", self.solver, SOLVERS),
+            init=self.init,
+            max_iter=check_integer("max_iter", self.max_iter),
+            tol=None if self.tol is None else check_number("tol", self.tol),
+            seed=selection.seed,
+        )
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """For `uns[key]["params"]`, which leaves out arrays."""
+        by_name = {"dispersion": self.dispersion, "offset": self.offset, "weights": self.weights}
+        return {name: value for name, value in by_name.items() if np.ndim(value) == 0} | {  # type: ignore[arg-type]
+            "family": self.family,
+            "link": self.likelihood.link_name,
+            "batch_key": as_names(self.batch_key) or None,
+            "covariates": as_names(self.covariates) or None,
+            "var_covariates": as_names(self.var_covariates) or None,
+            "penalty": self.penalty,
+            "solver": self.solver,
+            "init": self.init,
+            "parametrization": self.chosen_parametrization,
+            "max_iter": self.max_iter,
+            "tol": self.tol,
+        }
 
 
 def for_genes(settings: Settings, keep: np.ndarray) -> Settings:
@@ -52,13 +112,6 @@ def for_genes(settings: Settings, keep: np.ndarray) -> Settings:
             f"dispersion must be positive, but is not for {n_bad:,} genes. For no overdispersion use family='poisson'."
         )
     return replace(settings, dispersion=given[keep])
-
-
-def read_parametrization(name: str, likelihood: Likelihood) -> str:
-    check_option("parametrization", name, PARAMETRIZATIONS)
-    if name == "denoised" and not likelihood.is_log_counts:
-        raise ValueError("parametrization='denoised' needs a count family with the log link. Use 'fisher'.")
-    return name if name != "auto" else "denoised" if likelihood.is_log_counts else "fisher"
 
 
 def _read_dispersion(selection: Selection, likelihood: Likelihood, dispersion: Dispersion) -> str | np.ndarray | None:

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from scfactor._adata.design import text_array
+from scfactor._adata.gmf.frame import frame_record, read_frame
 from scfactor._adata.gmf.inputs import Inputs
 from scfactor._adata.store import Output
 from scfactor._adata.stored import StoredFit
 from scfactor._models.design import group_means
-from scfactor._models.gmf.embedding.mixture import Mixture
-from scfactor._models.gmf.embedding.shrinkage import Shrinkage
-from scfactor._models.gmf.embedding.stages import Embedding, Profiles
 from scfactor._models.gmf.fitting.fit import Fit
-from scfactor._models.gmf.model.gauge import Gauge
 from scfactor._models.gmf.model.likelihood import Likelihood
 from scfactor._models.gmf.model.problem import Layout, State
 from scfactor._models.gmf.model.standardize import with_intercept
@@ -70,7 +66,16 @@ def to_output(
     baseline = max(fit.last.baseline_loss, 1e-300)
     info = {
         "converged": fit.converged,
+        "stop_reason": fit.stop_reason,
+        "gradient_residual": fit.gradient_residual,
+        "n_unconverged_cells": fit.last.n_unconverged,
         "n_iter": fit.n_iter,
+        "history": {
+            "objective": np.array([point.objective for point in fit.history]),
+            "n_cells": np.array([point.n_cells for point in fit.history]),
+            "tuning_round": np.array([point.tuning_round for point in fit.history]),
+        },
+        "signal_rank": result.signal_rank,
         "objective": np.array(fit.trace),
         "effective_rank": layout.rank,
         "penalty": state.penalty,
@@ -87,7 +92,7 @@ def to_output(
         "design": record,
         "typical_cell": typical,
         "typical_offset": inputs.typical_offset,
-        "projection": _flatten(result.frame),
+        "projection": frame_record(result.frame),
     }
     if layout.cell_intercept and likelihood.is_log_counts:
         # A cell's total needs all fitted genes, of which `varm` keeps only those that stay in the object.
@@ -111,12 +116,6 @@ def _typical_cell(inputs: Inputs, state: State) -> np.ndarray:
     typical = group_means(state.cells, np.zeros(len(state.cells), np.int32), 1, inputs.problem.mass)[0]
     typical[int(state.layout.gene_intercept) : state.layout.n_cell_terms] = inputs.design.covariates.mean(axis=0)
     return typical
-
-
-def _flatten(value: Any) -> Any:
-    if is_dataclass(value):
-        return {field.name: _flatten(getattr(value, field.name)) for field in fields(value)}
-    return {name: _flatten(item) for name, item in value._asdict().items()} if hasattr(value, "_asdict") else value
 
 
 @dataclass(frozen=True)
@@ -170,23 +169,4 @@ class StoredGmf:
 
     @property
     def frame(self) -> Frame:
-        stored = self.fit.info["projection"]
-
-        def build(kind: Any, entry: Mapping[str, Any], **parts: Any) -> Any:
-            return kind(
-                **{
-                    name: np.array(item, order="C") if np.ndim(item) else item
-                    for name, item in entry.items()
-                    if name not in parts
-                },
-                **parts,
-            )
-
-        embedding = stored.get("embedding")
-        if embedding is not None:
-            kinds = {"shrinkage": Shrinkage, "profiles": Profiles, "batches": Mixture, "neighbourhoods": Mixture}
-            embedding = build(
-                Embedding, embedding, **{name: build(kind, embedding[name]) for name, kind in kinds.items()}
-            )
-        populations = build(Mixture, stored["populations"]) if "populations" in stored else None
-        return Frame(build(Gauge, stored["gauge"]), stored.get("metric"), populations, embedding)
+        return read_frame(self.fit.info["projection"])

@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 from scfactor._adata.gmf.inputs import check_support
 from scfactor._adata.gmf.record import StoredGmf
 from scfactor._adata.lookup import Index, positions
-from scfactor._adata.selection import Selection, source_order
+from scfactor._adata.selection import Layer, Selection, chosen_layer, source_order
 from scfactor._adata.stored import StoredFit, load_fit
 from scfactor._engine import LocalSource, Runtime
 from scfactor._engine.resources import require_memory
@@ -55,13 +55,13 @@ class Window:
     def dispersion(self) -> np.ndarray:
         return self.stored.dispersion[self.genes]
 
-    def read(self, layer: str | None, *, is_data: bool = False) -> np.ndarray:
+    def read(self, layer: Layer, *, is_data: bool = False) -> np.ndarray:
         """The window of a layer, or of `X`. Data is checked again, since it may have changed after the fit."""
         adata, (genes, gene_order) = self.fit.adata, np.unique(self.genes, return_inverse=True)
         cells, cell_order = np.unique(self.cells, return_inverse=True)
         if not len(genes) or not len(cells):
             return np.zeros((len(self.cells), len(self.genes)), np.float32)
-        stored_order = source_order(adata, genes)
+        stored_order = source_order(adata, layer, genes)
         with Runtime() as runtime:
             selection = Selection(adata, layer, genes[stored_order])
             block = selection.open(runtime).gather(cells)
@@ -69,9 +69,11 @@ class Window:
                 check_support(selection, summarize(LocalSource.of(block, runtime)), self.stored.likelihood)
         return block.to_matrix()[cell_order][:, np.argsort(stored_order)[gene_order]].toarray()
 
-    def observed(self, layer: str | None) -> np.ndarray:
+    def observed(self, layer: str | None, use_raw: bool | None) -> np.ndarray:
         """The fitted data, from the fit's layer unless another is given."""
-        return self.read(layer or self.fit.params.get("layer"), is_data=True)
+        if layer is None and not use_raw:
+            layer, use_raw = self.fit.params.get("layer"), self.fit.params.get("use_raw") if use_raw is None else False
+        return self.read(chosen_layer(self.fit.adata, layer, use_raw), is_data=True)
 
     def exposure(self, role: str, default: float) -> np.ndarray:
         """The offset or the weights, with a row per cell and one column or all."""

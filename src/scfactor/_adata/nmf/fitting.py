@@ -77,7 +77,7 @@ def _prepare(
 ) -> tuple[Selection, Problem, Settings, dict[str, Any]]:
     """Check the keywords, then the data, and leave out the genes that do not vary."""
     settings = options.settings(selection, n_comps)
-    design, record = read_design(selection.adata, options.batch_key)
+    design, record = read_design(selection, options.batch_key, absorbing=False)
     source = selection.open(runtime)
     summary = summarize(source, design.batch, design.n_batches)
     require_finite(selection, summary)

@@ -14,7 +14,7 @@ from scfactor._models.nmf.problem import Genes, Problem
 
 
 def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys, runtime: Runtime) -> Output:
-    design, new_batches = design_of_query(query.adata, fit.info["design"], batch_key)
+    design, new_batches = design_of_query(query, fit.info["design"], batch_key)
     source = query.open(runtime)
     summary = summarize(source, design.batch, design.n_batches)
     require_finite(query, summary)

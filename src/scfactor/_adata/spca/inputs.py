@@ -114,7 +114,7 @@ def read_data(request: Request, n_comps: int, who: str, runtime: Runtime) -> Dat
     """At most one pass."""
     selection, moments = request.selection, None
     n_genes = len(selection.genes)
-    design, record = read_design(selection.adata, request.batch_key, request.covariates, intercept=request.zero_center)
+    design, record = read_design(selection, request.batch_key, request.covariates, intercept=request.zero_center)
     working = 8.0 * n_genes * (40 * n_comps + 4 * design.n_batches) + 4.0 * selection.adata.n_obs * n_comps
     require_memory(working, who, "Lower n_comps, or choose fewer genes with `mask_var`.")
     if request.n_samples is None:

@@ -14,7 +14,7 @@ from scfactor._models.spca.scoring import score_cells, weights_for_some_genes
 
 
 def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys, runtime: Runtime) -> Output:
-    design, new_batches = design_of_query(query.adata, fit.info["design"], batch_key)
+    design, new_batches = design_of_query(query, fit.info["design"], batch_key)
     weights, n_cells = fit.by_gene("weights")[genes], int(fit.info["n_cells"])
     require_memory(4.0 * query.adata.n_obs * weights.shape[1], "The projection", "Project the cells in parts.")
     if len(genes) < int(fit.info["n_genes"]):

@@ -11,6 +11,7 @@ from scfactor._models.gmf.embedding.mixture import Mixture
 from scfactor._models.gmf.embedding.shrinkage import Shrinkage
 from scfactor._models.gmf.embedding.stages import Embedding, fit_embedding
 from scfactor._models.gmf.fitting.fit import Fit
+from scfactor._models.gmf.fitting.spectrum import signal_rank
 from scfactor._models.gmf.identify import component_shares, identifying
 from scfactor._models.gmf.model.gauge import Gauge
 from scfactor._models.gmf.model.problem import Problem, State
@@ -38,6 +39,7 @@ class Result:
     coordinates: np.ndarray | None
     """The embedding, where it is not the scores."""
     shares: np.ndarray
+    signal_rank: int
 
 
 def present(
@@ -46,6 +48,7 @@ def present(
     """It changes `fit.state` in place."""
     state, rng, layout = fit.state, np.random.default_rng([seed, 1]), fit.state.layout
     aligns = parametrization in {"denoised", "fisher"} and layout.rank > 0
+    n_signal = signal_rank(problem, state, fit.last.cell_information)
     metric = populations = shift = None
     if aligns and layout.gene_intercept:
         alignment = Alignment(problem, state, rng)
@@ -62,7 +65,7 @@ def present(
     embedding = coordinates = None
     if shrinkage is not None:
         embedding, coordinates = fit_embedding(problem, state, fit.last.cell_information, shrinkage, depth, rng)
-    return Result(state, Frame(gauge, metric, populations, embedding), coordinates, component_shares(state))
+    return Result(state, Frame(gauge, metric, populations, embedding), coordinates, component_shares(state), n_signal)
 
 
 def _free_intercepts_of_batch(problem: Problem, state: State, sizes: np.ndarray) -> None:

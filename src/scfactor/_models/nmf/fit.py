@@ -81,7 +81,7 @@ def fit_nmf(problem: Problem, n_programs: int, settings: Settings) -> NmfFit:
         descent = descend(objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=1)
     elif (value := objective.value(state.genes, state.moments)) <= descent.trace[-1] + 1e-13 * problem.total_squares:
         # This only completes the last step for the usages, so that a projection gives the same.
-        descent = replace(descent, state=state, trace=[*descent.trace[:-1], min(value, descent.trace[-1])])
+        descent = replace(descent, state=state, trace=[*descent.trace[:-1], value])
     else:
         # Programs that a penalty has made all but equal leave their prices undetermined.
         swept = descent.state

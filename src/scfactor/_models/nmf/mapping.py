@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scfactor._engine import Block, BlockSource, Partial, Rows, Runtime
-from scfactor._engine.jit import kernel
+from scfactor._engine.jit import kernel, plain
 from scfactor._engine.products import as_panels, times
 from scfactor._engine.resources import require_memory
 from scfactor._models.design import group_means
@@ -100,7 +100,7 @@ def _map_block(block: Block, _rows: Rows, shared: tuple[np.ndarray, np.ndarray, 
     panels, weights, solver = shared
     targets = times(block, panels, len(solver.gram))
     usages, n_iter = solver.solve(targets)
-    squares = _row_squares(*block.csr, weights.copy())
+    squares = _row_squares(*block.csr, plain(weights))
     errors = squares + solver.objective(targets, usages)
     return Partial(
         rows={"usages": usages, "residuals": np.sqrt(errors.clip(0)), "lengths": np.sqrt(squares), "n_iter": n_iter}

@@ -3,12 +3,12 @@
 import numpy as np
 
 from scfactor._models.nmf.problem import Genes, Problem
+from scfactor._models.svd import Operator, leading_svd
 
 INITS = ("nndsvd", "random")
 Start = tuple[Genes, np.ndarray]
 
-_OVERSAMPLING = 10
-_POWER_STEPS = 5
+_POWER_STEPS = 4
 
 
 def start(problem: Problem, n_programs: int, init: str, seed: int) -> Start:
@@ -42,13 +42,17 @@ def _nndsvd(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Boutsidis and Gallopoulos's start: of each singular pair, the heavier of its two non-negative parts."""
     n_genes = problem.source.n_cols
-    right = random.normal(size=(min(n_programs + _OVERSAMPLING, n_genes, problem.n_cells), n_genes))
-    for _ in range(_POWER_STEPS):
-        left = np.linalg.qr(problem.targets(Genes(right, baselines)).T)[0]
-        moments = problem.moments(left)
-        rotation, values, right = np.linalg.svd(moments.cross - moments.batch_totals.T @ baselines, full_matrices=False)
+
+    def times(basis: np.ndarray) -> np.ndarray:
+        return problem.targets(Genes(basis.T, baselines)).T
+
+    def gram_times(basis: np.ndarray) -> np.ndarray:
+        moments = problem.moments(times(basis))
+        return (moments.cross - moments.batch_totals.T @ baselines).T
+
+    left, values, right = leading_svd(Operator(n_genes, times, gram_times), n_programs, random, _POWER_STEPS)
     programs, usages = np.zeros((n_programs, n_genes)), np.zeros((n_programs, problem.n_cells))
-    for index, (u, value, v) in enumerate(zip((left @ rotation[:, :n_programs]).T, values, right, strict=False)):
+    for index, (u, value, v) in enumerate(zip(left.T, values, right.T, strict=True)):
         parts = [(np.maximum(sign * u, 0), np.maximum(sign * v, 0)) for sign in (1, -1)]
         usages[index], program = max(parts, key=lambda part: np.linalg.norm(part[0]) * np.linalg.norm(part[1]))
         programs[index] = value * program

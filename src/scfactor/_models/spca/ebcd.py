@@ -99,7 +99,7 @@ def fit_ebcd(
         gains, converged = solver.solve(max_iter, tol)
         beliefs = solver.state
         weights, slopes = score_weights(covariance, beliefs.gradient)
-        gains[-1] += max(float(np.vdot(beliefs.gradient, slopes - solver.slopes)), 0.0)
+        gains[-1] += float(np.vdot(beliefs.gradient, slopes - solver.slopes))
     sizes = np.linalg.norm(beliefs.loadings, axis=1)
     objective = model.null_elbo + np.array(gains)
     return Components(beliefs.loadings, weights, slopes, sizes, objective, converged, {"beliefs": beliefs})

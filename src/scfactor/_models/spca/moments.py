@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from scfactor._engine import Block, BlockSource, Partial, Rows
+from scfactor._engine.products import as_panels, times, transposed_times
 from scfactor._engine.resources import usable_memory
 from scfactor._engine.summary import Summary
+from scfactor._messages import warn
 from scfactor._models.design import Design, group_means
-from scfactor._models.spca import products
 from scfactor._models.spca.covariance import Covariance, Product, matrix_product
+from scfactor._models.spca.gram import packed_gram, unpack_gram
 from scfactor._models.spca.passes import SomeCells, summarize_with
 
 MOST_GRAM_GENES = 5000
@@ -70,16 +72,29 @@ class Moments:
 
 
 def gram_pays(source: BlockSource) -> bool:
-    """Whether to hold XᵀX. Each block in flight holds half of one too."""
-    needed = 4.0 * source.n_cols**2 * (2 * source.runtime.n_jobs + 6)
-    return source.n_cols <= min(MOST_GRAM_GENES, source.n_rows) and needed < 0.5 * usable_memory()
+    """Whether to hold XᵀX. The shape decides, so that every machine and `n_jobs` gives the same bits."""
+    if source.n_cols > min(MOST_GRAM_GENES, source.n_rows):
+        return False
+    if _room_for_blocks(source) < 1:
+        warn(
+            f"The covariance of {source.n_cols:,} genes does not fit in memory, so the data is read in every round. "
+            "That is slower, and rounds differently."
+        )
+        return False
+    return True
+
+
+def _room_for_blocks(source: BlockSource) -> float:
+    """How many blocks' halves of XᵀX fit in memory, beside their sum and the whole matrix."""
+    return 0.5 * usable_memory() / (4.0 * source.n_cols**2) - 4
 
 
 def read_moments(source: BlockSource, design: Design, centred: bool, with_gram: bool) -> Moments:
     """One pass."""
     rows = {"covariates": _within_batches(design, centred)}
-    summary, found = summarize_with(source, design, (_moments_block, with_gram), rows)
-    gram = products.unpack_gram(found["gram"], source.n_cols) if with_gram else None
+    with source.runtime.holding_at_most(_room_for_blocks(source) if with_gram else np.inf):
+        summary, found = summarize_with(source, design, (_moments_block, with_gram), rows)
+    gram = unpack_gram(found["gram"], source.n_cols) if with_gram else None
     return Moments(source, design, centred, summary, found["covariate_products"].T, gram)
 
 
@@ -99,13 +114,13 @@ def _whitening(columns: np.ndarray) -> np.ndarray:
 
 
 def _streamed_product(source: BlockSource) -> Product:
-    return lambda rows: source.map_reduce(_product_block, np.ascontiguousarray(rows.T))["product"].T
+    return lambda rows: source.map_reduce(_product_block, (as_panels(rows.T), len(rows)))["product"].T
 
 
-def _product_block(block: Block, _rows: Rows, by_gene: np.ndarray) -> Partial:
-    return Partial({"product": products.transposed_times(block, products.times(block, by_gene))})
+def _product_block(block: Block, _rows: Rows, by_gene: tuple[np.ndarray, int]) -> Partial:
+    return Partial({"product": transposed_times(block, times(block, *by_gene))})
 
 
 def _moments_block(block: Block, rows: Rows, with_gram: bool) -> Partial:
-    sums = {"covariate_products": products.transposed_times(block, rows["covariates"])}
-    return Partial(sums | ({"gram": products.packed_gram(block)} if with_gram else {}))
+    sums = {"covariate_products": transposed_times(block, rows["covariates"])}
+    return Partial(sums | ({"gram": packed_gram(block)} if with_gram else {}))

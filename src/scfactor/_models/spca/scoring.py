@@ -3,9 +3,9 @@
 import numpy as np
 
 from scfactor._engine import Block, BlockSource, Partial, Rows
+from scfactor._engine.products import as_panels, times
 from scfactor._engine.summary import Summary
 from scfactor._models.design import Design, group_means
-from scfactor._models.spca import products
 from scfactor._models.spca.moments import Regression
 from scfactor._models.spca.passes import summarize_with
 
@@ -23,7 +23,7 @@ def score_cells(
     n_known = len(regression.batch_means)
     shifts = np.zeros((design.n_batches, weights.shape[1]))
     shifts[:n_known] = regression.batch_means @ weights
-    task = (weights, shifts, regression.covariate_effects @ weights)
+    task = (as_panels(weights), shifts, regression.covariate_effects @ weights)
     summary, found = summarize_with(source, design, (_score_block, task), {"covariates": design.covariates})
     scores = found["scores"]
     if centred and design.n_batches > n_known and not summary.n_infinite:
@@ -39,8 +39,8 @@ def score_cells(
 
 
 def _score_block(block: Block, rows: Rows, task: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Partial:
-    weights, shifts, effects = task
-    scores = products.times(block, weights) - shifts[rows["batch"]] - rows["covariates"] @ effects
+    panels, shifts, effects = task
+    scores = times(block, panels, shifts.shape[1]) - shifts[rows["batch"]] - rows["covariates"] @ effects
     return Partial(rows={"scores": scores.astype(np.float32)})
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._engine.jit import kernel
+from scfactor._engine.jit import kernel, plain
 from scfactor._engine.simd import as_float, f32, fast_exp
 from scfactor._models.clusters import cluster_means, k_means, nearest
 
@@ -32,13 +32,13 @@ class Mixture(NamedTuple):
         """Points × clusters."""
         seen = np.ascontiguousarray((self.centres + self.offsets).transpose(0, 2, 1), np.float32)
         out = np.empty((len(points), len(self.centres)), np.float32)
-        _softmax(_plain(points), batch.astype(np.int32), seen, f32(0.5 / self.temperature), out)
+        _softmax(plain(points, np.float32), batch.astype(np.int32), seen, f32(0.5 / self.temperature), out)
         return out
 
     def corrected(self, points: np.ndarray, batch: np.ndarray) -> np.ndarray:
         """Each point less the offset that it can expect."""
-        out = _plain(points).copy()
-        _subtract_offsets(self.memberships(out, batch), batch.astype(np.int32), _plain(self.offsets), out)
+        out = plain(points, np.float32).copy()
+        _subtract_offsets(self.memberships(out, batch), batch.astype(np.int32), plain(self.offsets, np.float32), out)
         return out
 
     def refined(
@@ -49,7 +49,7 @@ class Mixture(NamedTuple):
         for _ in range(n_rounds):
             sums = np.zeros(self.offsets.shape)
             counts = np.full(sums.shape[:2], 1e-9)
-            _add_up(mixture.memberships(points, batch), batch.astype(np.int32), _plain(points), counts, sums)
+            _add_up(mixture.memberships(points, batch), batch.astype(np.int32), plain(points, np.float32), counts, sums)
             means = sums / counts[:, :, None]
             # With offsets of their own, large clusters say little more about the shift than middling ones.
             weights = counts * _PRIOR_CELLS / (counts + _PRIOR_CELLS) if local else counts
@@ -68,10 +68,6 @@ class Mixture(NamedTuple):
 
     def with_shifts(self, shifts: np.ndarray) -> Mixture:
         return self._replace(offsets=np.repeat(shifts[:, None].astype(np.float32), len(self.centres), axis=1))
-
-
-def _plain(array: np.ndarray) -> np.ndarray:
-    return np.require(array, np.float32, ["C", "W"])
 
 
 @kernel

@@ -19,7 +19,7 @@ from scfactor._models.gmf.embedding.mixture import Mixture
 from scfactor._models.gmf.embedding.shrinkage import Shrinkage
 from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.gmf.model.sampling import draw, draw_from_every_batch
-from scfactor._models.svd import leading_svd
+from scfactor._models.svd import Operator, leading_svd
 
 _ROWS_AT_ONCE = 4096
 # The constants were chosen on real and simulated counts together, and the results vary little around them.
@@ -185,7 +185,7 @@ def _fit_profiles(
     # Where a few genes take more of the counts, all others fall together. Undamped, that can cost an axis.
     common = (slope * scale / np.linalg.norm(slope * scale)).astype(np.float32)
     logs -= np.outer(logs @ common, _COMMON_DAMPING * common)
-    _, deviations, axes = leading_svd(logs, rank, rng, runtime)
+    _, deviations, axes = leading_svd(Operator.dense(logs, runtime), rank, rng)
     # An axis is only as good as the cells can pin it down: with signal v its cosine to the truth is about this.
     variances = deviations**2
     trust = np.sqrt(variances / (variances + problem.n_genes / problem.mass.sum()))

@@ -9,7 +9,7 @@ import numpy as np
 from scfactor._engine.resources import require_memory
 from scfactor._engine.summary import Summary
 from scfactor._models.gmf.fitting.solvers import SOLVERS
-from scfactor._models.gmf.fitting.solvers.alternating import ROUNDING, Descent
+from scfactor._models.gmf.fitting.solvers.descent import ROUNDING, Descent, Point, StopReason
 from scfactor._models.gmf.fitting.stages import Stage, advance, plan_stages, restricted
 from scfactor._models.gmf.fitting.start import add_factors, settle_design
 from scfactor._models.gmf.fitting.tuning import Tuner
@@ -22,36 +22,50 @@ from scfactor._models.gmf.model.problem import Problem, State
 
 # For the progress bar. After a sample, the more cells there are, the fewer sweeps they need.
 _STARTING_PASSES, _TYPICAL_SWEEPS = 5, 15
+# The default tolerance: its floor, and its growth for each cell and column, up to so many cells.
+_LEAST_TOL, _TOL_GROWTH, _MOST_CELLS_FOR_TOL, _OTHER_COLUMNS = 1.5e-4, 2.5e-9, 100_000, 10
+# Without factors a fit is a GLM, which users compare with other programs digit by digit.
+_GLM_TOL = 1e-10
+# A sample's optimum is too rough to be worth reaching closely. The second gets a sweep for each so many cells.
+_FIRST_SAMPLE_TOL, _SECOND_SAMPLE_TOL, _CELLS_PER_SWEEP = 6e-4, 3e-4, 16_000
+# The negative binomial's α before it is first estimated: typical of UMI counts.
+_FIRST_ALPHA = 0.1
+# Beyond this many cells, their last steps are left out: a few hundredths of a score's standard error.
+_MOST_PRECISE_CELLS = 50_000
+# A component is dead when a cell's counts say less of it than this share of the penalty.
+_DEAD = 2e-3
 
 
 @dataclass(frozen=True)
 class Settings:
     rank: int
-    penalty: float | None = None
+    penalty: float | None
     """`None` takes it from the data, times `penalty_factor`."""
-    penalty_factor: float = 1.0
-    dispersion: str | np.ndarray | None = None
+    dispersion: str | np.ndarray | None
     """"common" or "gene" to estimate it, or its values."""
-    solver: str = "auto"
-    init: str | np.ndarray | State = "glm_svd"
+    solver: str
+    init: str | np.ndarray | State
     """A name, scores for all cells, or a whole state."""
-    max_iter: int = 500
-    tol: float | None = None
-    seed: int = 0
+    max_iter: int
+    tol: float | None
+    seed: int
+    penalty_factor: float = 1.0
 
     def tolerance(self, n_cells: int) -> float:
         """By default it grows with the cells: a sweep of many is dear, and follows many sweeps of a sample."""
         if self.tol is not None:
             return self.tol
         if not self.rank:
-            return 1e-10
-        growing = (self.rank + 10) * 2.5e-9 * min(n_cells, 100_000)
-        return SOLVERS[self.solver].slack * max(1.5e-4, growing)
+            return _GLM_TOL
+        growing = (self.rank + _OTHER_COLUMNS) * _TOL_GROWTH * min(n_cells, _MOST_CELLS_FOR_TOL)
+        return SOLVERS[self.solver].slack * max(_LEAST_TOL, growing)
 
     def sample_limits(self, stage: Stage, is_first: bool, n_iter: int) -> tuple[int, float]:
-        """The sweeps and the tolerance of a sample, whose optimum is too rough to be worth reaching closely."""
+        """The sweeps and the tolerance of a sample."""
         budget = (self.max_iter - n_iter) // 2
-        return (budget, 6e-4) if is_first else (min(budget, 2 + stage.problem.n_cells // 16_000), 3e-4)
+        if is_first:
+            return budget, _FIRST_SAMPLE_TOL
+        return min(budget, 2 + stage.problem.n_cells // _CELLS_PER_SWEEP), _SECOND_SAMPLE_TOL
 
     def new_tuner(self) -> Tuner:
         estimated = self.dispersion if isinstance(self.dispersion, str) else None
@@ -64,10 +78,18 @@ class Fit:
     """Without the components that died."""
     last: Sweep
     trace: list[float]
-    converged: bool
+    """The objective on all cells, since the dispersion and the penalty last changed."""
+    history: list[Point]
+    """The whole descent, through all its stages."""
+    stop_reason: StopReason
+    gradient_residual: float
     n_iter: int
     latent_gain: float
     """How much of the loss the latent term removes from that of the design alone, measured on the first stage."""
+
+    @property
+    def converged(self) -> bool:
+        return self.stop_reason == "tolerance"
 
 
 def start(
@@ -79,7 +101,7 @@ def start(
     if isinstance(settings.dispersion, np.ndarray):
         design.dispersion = settings.dispersion
     elif settings.dispersion and problem.likelihood.family.dispersion == "shape":
-        design.dispersion = np.full(problem.n_genes, 0.1)
+        design.dispersion = np.full(problem.n_genes, _FIRST_ALPHA)
     settle_design(problem, design, tuner)
     if not settings.rank or isinstance(settings.init, State):
         return design, design.copy()
@@ -100,7 +122,7 @@ def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> 
     previous, route = sample, stages if solver.staged and settings.rank else stages[-1:]
     if isinstance(init, State):
         state, previous, route = _resume(init, design, settings, tuner, stages[-1].problem), stages[-1], stages[-1:]
-    n_iter, systems = 0, None
+    n_iter, systems, history = 0, None, []
     for stage in route:
         first = ONE_STEP
         if stage is not previous:
@@ -117,8 +139,12 @@ def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> 
         descent = solver.descend(stage.problem, state, budget, tol, tuner=tuner, first=first, rng=rng, systems=systems)
         systems = None if stage is sample else descent.systems
         n_iter, previous = n_iter + descent.n_sweeps, stage
+        history += descent.history
     state, last, trace = _finish(stages[-1].problem, summary, state, descent)
-    return Fit(state, last, trace, descent.converged, n_iter, _latent_gain(sample, design, state, last))
+    history.append(Point(trace[-1], problem.n_cells, tuner.rounds))
+    reason = "unconverged_cells" if descent.stop_reason == "tolerance" and last.n_unconverged else descent.stop_reason
+    gain = _latent_gain(sample, design, state, last)
+    return Fit(state, last, trace, history, reason, descent.gradient_residual, n_iter, gain)
 
 
 def _resume(earlier: State, design: State, settings: Settings, tuner: Tuner, problem: Problem) -> State:
@@ -137,8 +163,7 @@ def _finish(problem: Problem, summary: Summary, state: State, descent: Descent) 
     """The last sweep converges the cells. If it shows that the last step was bad, that step is undone."""
     grand_mean = summary.gene_sums.sum() / (problem.n_cells * problem.n_genes - summary.n_missing)
     baseline = float(problem.likelihood.predictor(np.array(grand_mean)))
-    # The looser goal leaves a few hundredths of a score's standard error, and saves a step where that counts.
-    effort = PRECISE if problem.n_cells <= 50_000 else CONVERGED
+    effort = PRECISE if problem.n_cells <= _MOST_PRECISE_CELLS else CONVERGED
 
     def converge() -> tuple[State, Sweep, float]:
         alive = _without_dead_components(state)
@@ -154,11 +179,10 @@ def _finish(problem: Problem, summary: Summary, state: State, descent: Descent) 
 
 
 def _without_dead_components(state: State) -> State:
-    """A component is dead when the penalty outweighs all that a cell's counts say of it."""
     if not state.layout.rank:
         return state
     information, axes = fisher_axes(state)
-    alive = information > max(2e-3 * state.penalty, 1e-9 * information[-1], 1e-200)
+    alive = information > max(_DEAD * state.penalty, 1e-9 * information[-1], 1e-200)
     if alive.all():
         return state
     return state.with_factors(state.scores @ axes[:, alive].astype(np.float32), state.loadings @ axes[:, alive])

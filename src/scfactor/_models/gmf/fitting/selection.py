@@ -22,8 +22,13 @@ from scfactor._models.rank import EDGE_POINTS, RankChoice, eigengap_choice, eige
 CRITERIA = ("eigengap", "cv", "aic", "bic")
 _LARGEST_DEFAULT_RANK = 50
 _PENALTY_FACTORS = np.array([0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0])
+# Criteria compare fits that differ by far more than this share of the objective.
 _LOOSE = 1e-3
-_LIGHT = 0.1
+# The whole automatic penalty makes surplus components harmless, and lets them make up for its shrinkage,
+# so ranks are compared under this share of it, and a spectrum is read under the next.
+_PATH_PENALTY, _LIGHT = 0.4, 0.1
+# A rank starts from the fit of the rank above, which is close.
+_PATH_SWEEPS = 6
 
 
 class Selector:
@@ -68,8 +73,7 @@ class Selector:
         return float(_PENALTY_FACTORS[np.argmin(table["cv"])]), table
 
     def _fit(self, problem: Problem, rank: int, tol: float = _LOOSE, penalty_factor: float = 1.0) -> State:
-        init = self._settings.init if isinstance(self._settings.init, str) else "glm_svd"
-        settings = replace(self._settings, rank=rank, init=init, penalty_factor=penalty_factor)
+        settings = replace(self._settings, rank=rank, penalty_factor=penalty_factor)
         tuner, tol = settings.new_tuner(), settings.tol or tol
         _, state = start(problem, self._null, settings, tuner, self._rng)
         SOLVERS[settings.solver].descend(
@@ -79,12 +83,11 @@ class Selector:
 
     def _rank_path(self, problem: Problem, ranks: np.ndarray) -> Iterator[State]:
         """Downwards, each fit starting from the strongest components of the last. The dispersion is held."""
-        # The automatic penalty makes surplus components harmless, and lets them make up for its shrinkage.
-        state = self._fit(problem, int(ranks[-1]), penalty_factor=0.4)
+        state = self._fit(problem, int(ranks[-1]), penalty_factor=_PATH_PENALTY)
         yield state
         for rank in ranks[-2::-1]:
             state = state.with_components(slice(0, rank))
-            alternate(problem, state, 6, 2 * _LOOSE)
+            alternate(problem, state, _PATH_SWEEPS, 2 * _LOOSE)
             yield state
 
     def _held_out(self, path: Callable[[Problem], Iterator[State]], n_folds: int, n_states: int) -> np.ndarray:

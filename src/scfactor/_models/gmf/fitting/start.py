@@ -13,7 +13,7 @@ from scfactor._models.gmf.kernels.cell_plan import FROZEN
 from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles, residuals
 from scfactor._models.gmf.kernels.sweep import sweep
 from scfactor._models.gmf.model.problem import Layout, Problem, State
-from scfactor._models.svd import leading_svd
+from scfactor._models.svd import Operator, leading_svd
 
 # The residuals that each start decomposes.
 INITS = {"glm_svd": "deviance", "glm_svd_pearson": "pearson", "ols_svd": "link", "random": None}
@@ -102,7 +102,7 @@ def add_factors(problem: Problem, state: State, rank: int, init: str | np.ndarra
         matrix = residual_matrix(problem, state, kind)
         if kind == "link":
             _remove_design(matrix, problem, state)
-        scores = leading_svd(matrix, n_new, rng, problem.source.runtime)[0]
+        scores = leading_svd(Operator.dense(matrix, problem.source.runtime), n_new, rng)[0]
     scores[:, : given.shape[1]] = given
     scores *= problem.mass[:, None] > 0
     # At this size the penalty lets the loadings grow to a signal as strong as the noise of a whole cell.

@@ -123,14 +123,14 @@ def _fit_tile(
 ) -> int:  # fmt: skip
     """Newton's method for each row of `free`. No cell's path depends on the other cells.
 
-    It returns how many cells ran out of steps.
+    It returns how many cells ran out of steps, or found none that lowers their loss.
     """
     n, size = free.shape
     gradient, step = np.zeros((size, n)), np.zeros((size, n))
     small = np.empty((n, size), np.float32)
     decrement, previous = np.empty(n), np.zeros(n)
     active, stale = np.arange(n), np.empty(n, np.int64)
-    n_active = n
+    n_active, n_stuck = n, 0
     for turn in range(plan.max_steps):
         _multiply_rows(tile, SCORE, active[:n_active], plan.basis, small)
         for a in range(n_active):
@@ -182,7 +182,7 @@ def _fit_tile(
                     losses[i] -= own * (free[i, c] - 0.5 * step[c, i])
                 losses[i] -= 0.5 * decrement[i]
         if n_moving == 0:
-            return 0
+            return n_stuck
         gemm(small[:n_moving], False, data.genes[len(data.genes) - size :], False, 0.0, tile[MOVE, :n_moving])
         n_active = 0
         for a in range(n_moving):
@@ -198,9 +198,10 @@ def _fit_tile(
             previous[i] = decrement[i]
             active[n_active] = i
             n_active += length > 1e-7
+            n_stuck += length <= 1e-7
         if n_active == 0:
-            return 0
-    return n_active
+            return n_stuck
+    return n_active + n_stuck
 
 
 @subroutine
@@ -262,7 +263,7 @@ def sweep_block(
 ) -> tuple[int, float]:
     """Update the free columns of `cells`, fill `sums`, and write each cell's loss and summed weights to `out`.
 
-    It returns how many cells ran out of steps, and the loss at η = `baseline` unless that is NaN.
+    It returns how many cells did not converge, and the loss at η = `baseline` unless that is NaN.
     """
     (size, height), losses = plan.ridge.shape, out[0]
     n_unconverged, baseline_loss = 0, 0.0

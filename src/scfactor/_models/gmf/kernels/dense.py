@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from scfactor._engine import Block, Rows
 from scfactor._engine.hashing import row_keys
+from scfactor._engine.jit import plain, plain_fields
 from scfactor._models.gmf.kernels import tiles
 from scfactor._models.gmf.model.likelihood import Likelihood
 from scfactor._models.gmf.model.problem import Holdout, Problem, State
@@ -43,21 +44,14 @@ class GeneSide:
         seed, start, width = self.holdout
         keys = row_keys(rows["id"], seed).astype(np.uint32) if width else np.empty(0, np.uint32)
         weights, offsets = (
-            writeable(block.layers[name].csr) if name in block.layers else _NO_LAYER for name in ("weights", "offset")
+            block.layers[name].csr if name in block.layers else _NO_LAYER for name in ("weights", "offset")
         )
-        weight, offset, batch = writeable((rows["weight"], rows["offset"], rows["batch"]))
-        ids, genes, effects = writeable((self.gene_ids, self.genes, self.batch_effects))
-        weighted = self.weighted or not weight.all()
-        return tiles.TileInput(
-            writeable(block.csr), weights, offsets, weight, offset, batch, keys, ids,
-            round(start * 2**32), round(width * 2**32), weighted,
-            genes, effects, 1 / self.dispersion, self.likelihood.address,
+        data = tiles.TileInput(
+            block.csr, weights, offsets, rows["weight"], rows["offset"], rows["batch"], keys, self.gene_ids,
+            round(start * 2**32), round(width * 2**32), self.weighted or not rows["weight"].all(),
+            self.genes, self.batch_effects, 1 / self.dispersion, self.likelihood.address,
         )  # fmt: skip
-
-
-def writeable(values: tuple[Any, ...]) -> Any:
-    """Arrays that crossed a process boundary can be read-only, for which numba would compile anew."""
-    return tuple(item.copy() if isinstance(item, np.ndarray) and not item.flags.writeable else item for item in values)
+        return plain_fields(data)
 
 
 class DenseTile(NamedTuple):
@@ -74,7 +68,7 @@ class DenseTile(NamedTuple):
 
 def dense_tiles(block: Block, rows: Rows, side: GeneSide, height: int | None = None) -> Iterator[DenseTile]:
     """The model at `rows["cells"]`, one tile after another."""
-    data, cells = side.tile_input(block, rows), np.require(rows["cells"], np.float32, ["C", "W"])
+    data, cells = side.tile_input(block, rows), plain(rows["cells"], np.float32)
     height = height or int(np.clip(2**17 // block.n_cols, 16, 512))
     tile = tiles.thread_tile(height, block.n_cols)
     for first in range(0, block.n_rows, height):

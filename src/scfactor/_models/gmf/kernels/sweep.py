@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from scfactor._engine import Block, GroupSums, Partial, Rows
+from scfactor._engine.jit import plain_fields
 from scfactor._engine.sums import present_groups
 from scfactor._models.design import group_sums
 from scfactor._models.gmf.kernels.anchors import Anchors
 from scfactor._models.gmf.kernels.cell_kernel import CellPlan, GeneSums, sweep_block
 from scfactor._models.gmf.kernels.cell_plan import Effort, cell_plan
-from scfactor._models.gmf.kernels.dense import GeneSide, writeable
+from scfactor._models.gmf.kernels.dense import GeneSide
 from scfactor._models.gmf.kernels.packed import n_packed
 from scfactor._models.gmf.kernels.tiles import thread_tile
 from scfactor._models.gmf.model.problem import Layout, Problem, State
@@ -112,7 +113,7 @@ def _rounding_floor(block: Block, side: GeneSide) -> float:
 def _sweep_block(block: Block, rows: Rows, task: _Task) -> Partial:
     side, n_genes = task.side, block.n_cols
     n_batches, height = len(side.batch_effects), task.plan.ridge.shape[1]
-    plan = CellPlan(*writeable(task.plan))
+    plan = plain_fields(task.plan)
     if side.likelihood.deep and side.likelihood.family.dispersion != "shape" and plan.tolerance:
         plan = plan._replace(tolerance=max(plan.tolerance, _rounding_floor(block, side)))
     present, local = present_groups(rows["batch"])

@@ -5,7 +5,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from scfactor._models.gmf.fitting.solvers import sgd
-from scfactor._models.gmf.fitting.solvers.alternating import Descent, alternate
+from scfactor._models.gmf.fitting.solvers.alternating import alternate
+from scfactor._models.gmf.fitting.solvers.descent import Descent
 from scfactor._models.gmf.model.problem import Problem
 
 

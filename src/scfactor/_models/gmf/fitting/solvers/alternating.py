@@ -3,51 +3,60 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from scfactor._models.gmf.fitting.gene_step import GeneSystems, Move, capped, newton_move
+from scfactor._models.gmf.fitting.solvers.descent import (
+    ROUNDING,
+    Descent,
+    Point,
+    StopReason,
+    gradient_residual,
+    yardstick,
+)
 from scfactor._models.gmf.fitting.tuning import Tuner
 from scfactor._models.gmf.kernels.cell_plan import CONVERGED, ONE_STEP, ROUGH, Effort
-from scfactor._models.gmf.kernels.sweep import objective, sweep
-from scfactor._models.gmf.model.gauge import Gauge, rebalance
+from scfactor._models.gmf.kernels.sweep import Sweep, objective, sweep
+from scfactor._models.gmf.model.gauge import rebalance
 from scfactor._models.gmf.model.problem import Problem, State
 
-ROUNDING = 5e-7
-"""Relative noise in the objective, which is summed from float32 terms."""
+# The share of the last step that is added to the next. More overshoots on real counts.
 _MOMENTUM = 0.6
-_DIAGONAL_RATE = 0.7
-_MAX_RETREATS = 6
+# A step that raised the objective is cut to this share, so many times, and then undone.
+_RETREAT_SHARE, _MAX_RETREATS = 0.25, 6
 # The genes' Hessians serve for this many sweeps, once a step promises less than this share of the objective.
-_HESSIAN_LIFE, _CALM = 3, 1e-2
+_HESSIAN_LIFE, _SMALL_STEP = 3, 1e-2
+# Along a flat valley each step promises little while the objective keeps falling, by more than this many times
+# `tol`. Promises that shrink to this share of the last show that the valley has ended.
+_VALLEY_FALL, _QUADRATIC_RATE = 3.0, 0.1
+# Without cross terms a step overshoots where columns are correlated. Each gene's step size starts here, shrinks
+# when the gene turns back, and grows again while it does not.
+_DIAGONAL_STEP, _SHRINK, _GROW, _LEAST_STEP = 0.7, 0.5, 1.15, 0.05
+# The cells need a sweep to follow a new dispersion and penalty before these are estimated again.
+_SWEEPS_PER_TUNING = 2
 
 
-class Descent(NamedTuple):
-    trace: list[float]
-    """The objective since the dispersion and the penalty last changed."""
-    converged: bool
-    n_sweeps: int
-    last_move: Move | None = None
-    """It follows the last value of `trace`, and has not been checked."""
-    systems: GeneSystems | None = None
+@dataclass
+class _Search:
+    """All that one sweep hands to the next, beside the parameters."""
 
-
-class _Brakes:
-    """Without cross terms a step overshoots where columns are correlated, so a gene that turns back slows down."""
-
-    def __init__(self, n_genes: int, n_columns: int) -> None:
-        self._rates, self._previous = np.full(n_genes, _DIAGONAL_RATE), np.zeros((n_genes, n_columns))
-
-    def slowed(self, step: Move, diagonals: np.ndarray) -> Move:
-        turned = np.sum(diagonals.T * step.genes * self._previous, axis=1) < 0
-        self._rates = np.clip(self._rates * np.where(turned, 0.5, 1.15), 0.05, 1.0)
-        self._previous = step.genes * self._rates[:, None]
-        return Move(self._previous, _DIAGONAL_RATE * step.batch_effects)
-
-    def follow(self, gauge: Gauge) -> None:
-        size = self._previous.shape[1]
-        self._previous = self._previous @ gauge.backward[:size, :size]
+    systems: GeneSystems | None
+    systems_age: int
+    step_sizes: np.ndarray
+    """By gene, for diagonal Hessians."""
+    plain_step: np.ndarray | float = 0.0
+    """The last such step, before momentum."""
+    move: Move | None = None
+    trace: list[float] = field(default_factory=list)
+    history: list[Point] = field(default_factory=list)
+    promises: list[float] = field(default_factory=list)
+    """The fall in the objective that each Newton step promised."""
+    n_sweeps: int = 0
+    n_accepted: int = 0
+    """Steps in a row that lowered the objective."""
+    n_retreats: int = 0
 
 
 def alternate(
@@ -62,57 +71,98 @@ def alternate(
     diagonal: bool = False,
     systems: GeneSystems | None = None,
 ) -> Descent:
-    """Sweep the cells, step the genes with momentum, and retreat from any step that raised the objective.
-
-    `systems`, from a large sample of these cells, spare the first sweep its most costly sums.
-    """
-    trace: list[float] = []
-    move: Move | None = None
-    latest, last_promised = None, 0.0
-    careful = ROUGH if diagonal else CONVERGED
-    brakes = _Brakes(problem.n_genes, state.layout.gene_free.stop) if diagonal else None
-    streak, retreats, age = 0, 0, _HESSIAN_LIFE
-    for count in range(1, max_sweeps + 1):
-        own_effort = first if count == 1 else careful if retreats > 1 and effort.max_steps else effort
-        found = sweep(problem, state, own_effort, gene_hessians=systems is None, diagonal=diagonal)
+    """It changes `state` in place. `systems`, from a large sample of these cells, spare one sweep its dearest sums."""
+    tuner = tuner or Tuner(None, None)
+    search = _Search(systems, _HESSIAN_LIFE - 1 if systems else _HESSIAN_LIFE, np.full(problem.n_genes, _DIAGONAL_STEP))
+    reason: StopReason | None = None if max_sweeps else "max_iter"
+    while reason is None:
+        # 1. Step every cell's scores, and sum the genes' derivatives at the new scores.
+        renew = search.systems_age >= _HESSIAN_LIFE
+        own_effort = _cell_effort(search, first, effort, diagonal)
+        found = sweep(problem, state, own_effort, gene_hessians=renew, diagonal=diagonal)
         value = objective(problem, state, found)
-        if move is not None and trace and value > trace[-1] + ROUNDING * abs(trace[-1]):
-            retreats, streak, systems = retreats + 1, 0, None
-            kept = 0.25 if retreats < _MAX_RETREATS else 0.0
-            move.times(kept - 1).add_to(state)
-            move = move.times(kept)
-            if not kept:
-                return Descent(trace, True, count)
+        search.n_sweeps += 1
+
+        # 2. If the genes' last step made things worse, take most of it back, and sweep again.
+        if search.trace and value > search.trace[-1] + ROUNDING * yardstick(problem, search.trace[-1]):
+            _retreat(search, state)
+            reason = _stop_reason(problem, search, tuner, max_sweeps, tol)
             continue
         if math.isinf(value):
             raise FloatingPointError("The likelihood overflows. Check the scale of the data and of `offset`.")
-        if systems is None:
-            systems, age = GeneSystems.of(problem, state, found), 0
-        step, promised = newton_move(problem, state, found, systems)
-        fallen = trace[-1] - value if trace else 0.0 if count == 1 else math.inf
-        # Along a flat valley each step promises little while the objective keeps falling.
-        crawling = fallen > (3 * tol + ROUNDING) * abs(value) and promised > 0.1 * last_promised
-        done, last_promised = promised <= tol * abs(value) and not crawling, promised
-        trace.append(value)
-        if brakes is not None:
-            step = brakes.slowed(step, found.hessian)
-        if move is not None and streak > 1 and state.layout.rank and effort.max_steps:
-            step = step.plus(move.times(min(_MOMENTUM, streak / (streak + 2))))
-        step = capped(problem, state, found, step)
-        streak, retreats, age = streak + 1, 0, age + 1
-        keep = age < _HESSIAN_LIFE and promised < _CALM * abs(value) and state.layout.rank > 0 and not diagonal
-        if tuner is not None and tuner.pending:
-            done = False
-            if count % 2 == 0:
-                tuner.update(problem, state)
-                trace, keep = [], False
-        gauge = rebalance(problem, state, found.moments, found.batch_moments)
-        latest = systems.after(gauge)
-        systems = latest if keep else None
-        move = Move(*gauge.on_genes(*step, state.layout))
-        move.add_to(state)
-        if brakes is not None:
-            brakes.follow(gauge)
-        if done:
-            return Descent(trace, True, count, move, latest)
-    return Descent(trace, False, max_sweeps, move, latest)
+        search.trace.append(value)
+        search.history.append(Point(value, problem.n_cells, tuner.rounds))
+        search.n_retreats = 0
+
+        # 3. Find the genes' next step, and from what it promises, whether it is the last.
+        if renew:
+            search.systems, search.systems_age = GeneSystems.of(problem, state, found), 0
+        step = _gene_step(problem, state, found, search, diagonal, with_momentum=effort.max_steps > 0)
+        reason = _stop_reason(problem, search, tuner, max_sweeps, tol)
+
+        # 4. In the first sweeps, estimate the dispersion and the penalty again. That changes the objective.
+        if tuner.pending and search.n_sweeps % _SWEEPS_PER_TUNING == 0:
+            tuner.update(problem, state)
+            search.trace, search.systems_age = [], _HESSIAN_LIFE
+
+        # 5. Rebalance the factors, which lowers the penalty and changes no mean, and take the step.
+        _rebalance_and_move(problem, state, found, search, step)
+    residual = gradient_residual(problem, search.history[-1].objective, search.promises[-1]) if search.history else 1.0
+    return Descent(search.trace, search.history, reason, residual, search.n_sweeps, search.move, search.systems)
+
+
+def _stop_reason(problem: Problem, search: _Search, tuner: Tuner, max_sweeps: int, tol: float) -> StopReason | None:
+    if search.n_retreats == _MAX_RETREATS:
+        return "no_descent"
+    if not search.n_retreats and not tuner.pending:
+        trace, promises, scale = search.trace, [0.0, *search.promises], yardstick(problem, search.trace[-1])
+        fallen = trace[-2] - trace[-1] if len(trace) > 1 else 0.0 if search.n_sweeps == 1 else math.inf
+        in_valley = fallen > (_VALLEY_FALL * tol + ROUNDING) * scale and promises[-1] > _QUADRATIC_RATE * promises[-2]
+        if promises[-1] <= tol * scale and not in_valley:
+            return "tolerance"
+    return "max_iter" if search.n_sweeps >= max_sweeps else None
+
+
+def _cell_effort(search: _Search, first: Effort, usual: Effort, diagonal: bool) -> Effort:
+    """After two retreats the cells are converged, in case it is their lag that raises the objective."""
+    if search.n_retreats > 1 and usual.max_steps:
+        return ROUGH if diagonal else CONVERGED
+    return usual if search.n_sweeps else first
+
+
+def _retreat(search: _Search, state: State) -> None:
+    assert search.move is not None
+    search.n_retreats, search.n_accepted, search.systems_age = search.n_retreats + 1, 0, _HESSIAN_LIFE
+    kept = _RETREAT_SHARE if search.n_retreats < _MAX_RETREATS else 0.0
+    search.move.times(kept - 1).add_to(state)
+    search.move = search.move.times(kept) if kept else None
+
+
+def _gene_step(
+    problem: Problem, state: State, found: Sweep, search: _Search, diagonal: bool, *, with_momentum: bool
+) -> Move:
+    assert search.systems is not None
+    step, promised = newton_move(problem, state, found, search.systems)
+    search.promises.append(promised)
+    if diagonal:
+        turned = np.sum(found.hessian.T * step.genes * search.plain_step, axis=1) < 0
+        search.step_sizes = np.clip(search.step_sizes * np.where(turned, _SHRINK, _GROW), _LEAST_STEP, 1.0)
+        search.plain_step = step.genes * search.step_sizes[:, None]
+        step = Move(search.plain_step, _DIAGONAL_STEP * step.batch_effects)
+    if search.move is not None and search.n_accepted > 1 and state.layout.rank and with_momentum:
+        step = step.plus(search.move.times(min(_MOMENTUM, search.n_accepted / (search.n_accepted + 2))))
+    search.n_accepted += 1
+    reusable = promised < _SMALL_STEP * abs(search.trace[-1]) and state.layout.rank > 0 and not diagonal
+    search.systems_age = search.systems_age + 1 if reusable else _HESSIAN_LIFE
+    return capped(problem, state, found, step)
+
+
+def _rebalance_and_move(problem: Problem, state: State, found: Sweep, search: _Search, step: Move) -> None:
+    """Whatever is kept for the next sweep follows the change of basis."""
+    assert search.systems is not None
+    gauge, free = rebalance(problem, state, found.moments, found.batch_moments), state.layout.gene_free
+    search.systems = search.systems.after(gauge)
+    if isinstance(search.plain_step, np.ndarray):
+        search.plain_step = search.plain_step @ gauge.backward[free, free]
+    search.move = Move(*gauge.on_genes(*step, state.layout))
+    search.move.add_to(state)

@@ -16,7 +16,15 @@ import numpy as np
 from scfactor._engine import Block, Rows
 from scfactor._models.design import group_sums
 from scfactor._models.gmf.fitting.dispersion import tile_moments
-from scfactor._models.gmf.fitting.solvers.alternating import ROUNDING, Descent
+from scfactor._models.gmf.fitting.gene_step import GeneSystems, newton_move
+from scfactor._models.gmf.fitting.solvers.descent import (
+    ROUNDING,
+    Descent,
+    Point,
+    StopReason,
+    gradient_residual,
+    yardstick,
+)
 from scfactor._models.gmf.fitting.tuning import Tuner
 from scfactor._models.gmf.kernels.cell_plan import FROZEN, Effort
 from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles
@@ -29,6 +37,7 @@ _ENTRIES_IN_MEMORY, _STRETCHES_PER_LOAD = 2**24, 256
 _GRADIENT_SMOOTHING, _HESSIAN_SMOOTHING = 0.5, 0.2
 # The paper's schedule: rate / (1 + rate · decay · t)^power, where t counts a parameter's updates.
 _RATE, _DECAY, _POWER = 0.5, 0.1, 0.75
+_LEAST_RATE = _RATE / 2**6
 _MAX_CHANGE = 1.0
 # The objective is checked after about this many updates of each gene.
 _UPDATES_PER_CHECK = 24
@@ -197,7 +206,9 @@ def descend(
     """Epochs, with a check of the objective after every few. One that made it worse is undone, at half the rate."""
     found = sweep(problem, state, first, gene_sums=False)
     trace, run, count = [objective(problem, state, found)], _Run(problem, rng), 0
-    while count < max_sweeps:
+    history = [Point(trace[0], problem.n_cells, tuner.rounds)]
+    reason: StopReason = "max_iter"
+    while count < max_sweeps and reason == "max_iter":
         rebalance(problem, state, found.moments, found.batch_moments)
         run.forget()
         saved = state.copy()
@@ -214,6 +225,7 @@ def descend(
             fallen = trace[-1] - objective(problem, state, found)
         if fallen >= 0:
             trace.append(trace[-1] - fallen)
+            history.append(Point(trace[-1], problem.n_cells, tuner.rounds))
         else:
             vars(state).update(vars(saved))
             run.rate /= 2
@@ -222,6 +234,9 @@ def descend(
             tuner.update(problem, state, run.moments if fallen >= 0 else None)
             found = sweep(problem, state, FROZEN, gene_sums=False)
             trace = [objective(problem, state, found)]
-        elif abs(fallen) <= (3 * tol * n_epochs * run.rate / _RATE + ROUNDING) * abs(trace[-1]):
-            return Descent(trace, True, count)
-    return Descent(trace, False, count)
+        elif abs(fallen) <= (3 * tol * n_epochs * run.rate / _RATE + ROUNDING) * yardstick(problem, trace[-1]):
+            # Steps that were halved again and again change nothing either, but that is no optimum.
+            reason = "tolerance" if run.rate >= _LEAST_RATE else "no_descent"
+    found = sweep(problem, state, FROZEN, diagonal=True)
+    promised = newton_move(problem, state, found, GeneSystems.of(problem, state, found))[1]
+    return Descent(trace, history, reason, gradient_residual(problem, trace[-1], promised), count)

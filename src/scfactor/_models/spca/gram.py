@@ -1,4 +1,4 @@
-"""Products of one block with itself and with dense matrices, in float64."""
+"""The product of one block with itself, in float64."""
 
 from collections.abc import Iterator
 
@@ -47,41 +47,6 @@ def unpack_gram(packed: np.ndarray, n_genes: int) -> np.ndarray:
         corner = np.triu(band[:, : last - first])
         gram[first:last, first:last] = corner + np.triu(corner, 1).T
     return gram
-
-
-def times(block: Block, by_gene: np.ndarray) -> np.ndarray:
-    """X · `by_gene`."""
-    by_cell = np.zeros((block.n_rows, by_gene.shape[1]))
-    _multiply(*block.csr, np.require(by_gene, np.float64, ["C", "W"]), by_cell, False)
-    return by_cell
-
-
-def transposed_times(block: Block, by_cell: np.ndarray) -> np.ndarray:
-    """Xᵀ · `by_cell`."""
-    by_gene = np.zeros((block.n_cols, by_cell.shape[1]))
-    _multiply(*block.csr, by_gene, np.require(by_cell, np.float64, ["C", "W"]), True)
-    return by_gene
-
-
-@kernel
-def _multiply(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    data: np.ndarray,
-    by_gene: np.ndarray,
-    by_cell: np.ndarray,
-    transposed: bool,
-) -> None:
-    width = np.uint64(by_gene.shape[1])
-    for i in range(np.uint64(len(by_cell))):
-        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])):
-            j, value = np.uint32(indices[p]), np.float64(data[p])
-            if transposed:
-                for k in range(width):
-                    by_gene[j, k] += value * by_cell[i, k]
-            else:
-                for k in range(width):
-                    by_cell[i, k] += value * by_gene[j, k]
 
 
 @kernel

@@ -1,0 +1,98 @@
+"""`uns[key]["projection"]`, both ways. The names in quotes are the stored format, whatever the code calls them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from scfactor._engine.jit import plain
+from scfactor._models.gmf.embedding.mixture import Mixture
+from scfactor._models.gmf.embedding.shrinkage import Shrinkage
+from scfactor._models.gmf.embedding.stages import Embedding, Profiles
+from scfactor._models.gmf.model.gauge import Gauge
+from scfactor._models.gmf.result import Frame
+
+Record = Mapping[str, Any]
+
+
+def frame_record(frame: Frame) -> Record:
+    gauge = frame.gauge
+    return {
+        "gauge": {"shift": gauge.shift, "forward": gauge.forward, "backward": gauge.backward},
+        "metric": frame.metric,
+        "populations": frame.populations and _mixture_record(frame.populations),
+        "embedding": frame.embedding and _embedding_record(frame.embedding),
+    }
+
+
+def read_frame(record: Record) -> Frame:
+    return Frame(
+        Gauge(*_arrays(record["gauge"], "shift", "forward", "backward")),
+        plain(record["metric"]) if "metric" in record else None,
+        _read_mixture(record["populations"]) if "populations" in record else None,
+        _read_embedding(record["embedding"]) if "embedding" in record else None,
+    )
+
+
+def _arrays(record: Record, *names: str) -> Any:
+    return [plain(record[name]) for name in names]
+
+
+def _mixture_record(mixture: Mixture) -> Record:
+    return {"centres": mixture.centres, "offsets": mixture.offsets, "temperature": mixture.temperature}
+
+
+def _read_mixture(record: Record) -> Mixture:
+    return Mixture(plain(record["centres"]), plain(record["offsets"]), float(record["temperature"]))
+
+
+def _embedding_record(embedding: Embedding) -> Record:
+    shrinkage, profiles = embedding.shrinkage, embedding.profiles
+    return {
+        "shrinkage": {
+            "centres": shrinkage.centres,
+            "to_axes": shrinkage.to_axes,
+            "from_axes": shrinkage.from_axes,
+            "ratios": shrinkage.ratios,
+            "targets": shrinkage.targets,
+            "typical_information": shrinkage.typical_information,
+        },
+        "profiles": {
+            "genes": profiles.genes,
+            "depth": profiles.depth,
+            "projection": profiles.projection,
+            "origin": profiles.origin,
+            "radius": profiles.radius,
+        },
+        "batches": _mixture_record(embedding.batches),
+        "neighbourhoods": _mixture_record(embedding.neighbourhoods),
+        "pull": embedding.pull,
+        "reach": embedding.reach,
+        "origin": embedding.origin,
+        "rotation": embedding.rotation,
+    }
+
+
+def _read_embedding(record: Record) -> Embedding:
+    shrinkage, profiles = record["shrinkage"], record["profiles"]
+    return Embedding(
+        shrinkage=Shrinkage(
+            centres=plain(shrinkage["centres"]),
+            to_axes=plain(shrinkage["to_axes"]),
+            from_axes=plain(shrinkage["from_axes"]),
+            ratios=plain(shrinkage["ratios"]),
+            targets=plain(shrinkage["targets"]),
+            typical_information=float(shrinkage["typical_information"]),
+        ),
+        profiles=Profiles(
+            genes=plain(profiles["genes"]),
+            depth=float(profiles["depth"]),
+            projection=plain(profiles["projection"]),
+            origin=plain(profiles["origin"]),
+            radius=float(profiles["radius"]),
+        ),
+        batches=_read_mixture(record["batches"]),
+        neighbourhoods=_read_mixture(record["neighbourhoods"]),
+        pull=float(record["pull"]),
+        reach=float(record["reach"]),
+        origin=plain(record["origin"]),
+        rotation=plain(record["rotation"]),
+    )

@@ -1,0 +1,47 @@
+"""How far each component of a fit stands above the noise.
+
+With the Fisher weights taken as cell × gene, the working matrix U Vᵀ + score / weight can be scaled to unit noise.
+At the optimum Uᵀ score V = λ UᵀU, so its singular values within the fitted subspace follow from the parameters alone.
+"""
+
+import numpy as np
+
+from scfactor._models.gmf.model.problem import Problem, State
+
+# The largest singular value of noise passes this many Tracy–Widom units in under 1% of data sets.
+_TRACY_WIDOM = 3.0
+# Sparse counts have heavier tails than the normal noise of that law, and a fit's weights follow its noise.
+_ALLOWANCE = 1.05
+
+
+def strengths(problem: Problem, state: State, cell_information: np.ndarray) -> np.ndarray:
+    """The singular values, descending. `state` is in the solver's form, with converged cells."""
+    layout, active = state.layout, problem.mass > 0
+    by_cell = cell_information * active / max(float(cell_information[active].mean()), 1e-300)
+    scores = state.scores
+    cell_gram, penalised = (scores.T * by_cell.astype(np.float32)) @ scores, (scores.T @ scores).astype(float)
+    if layout.gene_intercept:
+        cell_gram = cell_gram - np.outer(by_cell @ scores, by_cell @ scores) / max(by_cell.sum(), 1e-300)
+    root = np.sqrt(state.curvature)[:, None]
+    terms, loadings = root * state.genes[:, layout.z], root * state.loadings
+    loadings = loadings - terms @ np.linalg.lstsq(terms, loadings)[0]
+    left, right = _roots(cell_gram.astype(float)), _roots(loadings.T @ loadings)
+    return np.linalg.svd(left[0] @ right[0] + state.penalty * left[1] @ penalised @ right[1], compute_uv=False)
+
+
+def noise_edge(problem: Problem) -> float:
+    """The singular value that noise of this shape does not reach."""
+    rows, columns = np.sqrt([problem.n_active, problem.n_genes])
+    return float(_ALLOWANCE * (rows + columns) + _TRACY_WIDOM / 2 * (1 / rows + 1 / columns) ** (1 / 3))
+
+
+def signal_rank(problem: Problem, state: State, cell_information: np.ndarray) -> int:
+    return int(np.sum(strengths(problem, state, cell_information) > noise_edge(problem))) if state.layout.rank else 0
+
+
+def _roots(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The square root and its pseudo-inverse."""
+    values, vectors = np.linalg.eigh(gram)
+    roots = np.sqrt(np.maximum(values, 0))
+    inverses = np.divide(1, roots, out=np.zeros_like(roots), where=roots > 1e-6 * roots.max())
+    return (vectors * roots) @ vectors.T, (vectors * inverses) @ vectors.T
