@@ -10,7 +10,7 @@ from scfactor._adata.gmf.options import Options
 from scfactor._adata.selection import select
 from scfactor._engine import Runtime
 from scfactor._models.gmf.kernels.cell_plan import FROZEN, ONE_STEP
-from scfactor._models.gmf.kernels.packed import factorize, solve
+from scfactor._models.gmf.kernels.packed import factorized, solved
 from scfactor._models.gmf.kernels.sweep import objective, sweep
 from scfactor._models.gmf.model.families import FAMILIES
 from scfactor._models.gmf.model.gauge import rebalance
@@ -69,9 +69,7 @@ def test_packed_solver_matches_lapack(seed, size, count):
         rng.uniform(0.5, 2, (size, count)),
         rng.normal(size=(size, count)),
     )
-    factors, found = matrices[(slice(None), *np.tril_indices(size))].T.copy(), right.copy()
-    factorize(factors, ridge, count)
-    solve(factors, found, count)
+    found = solved(factorized(matrices[(slice(None), *np.tril_indices(size))].T, ridge), right)
     expected = np.linalg.solve(matrices + ridge.T[:, :, None] * np.eye(size), right.T[:, :, None])[:, :, 0].T
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
 
@@ -118,13 +116,13 @@ def test_gene_sums_match_finite_differences(model):
     found = sweep(problem, state, FROZEN)
     assert found.loss == pytest.approx(loss(), rel=1e-5)
     gradient, hessian = derivatives(lambda genes: loss(genes=genes), state.genes, [(5, c) for c in range(4)])
-    np.testing.assert_allclose(found.gradient[:, 5], -gradient, rtol=1e-3, atol=1e-2)
+    np.testing.assert_allclose(found.genes.gradient[:, 5], -gradient, rtol=1e-3, atol=1e-2)
     packed = np.zeros((4, 4))
-    packed[np.tril_indices(4)] = found.hessian[:, 5]
+    packed[np.tril_indices(4)] = found.genes.hessians[0].packed[:, 5]
     np.testing.assert_allclose(packed + np.tril(packed, -1).T, hessian, rtol=1e-3, atol=1e-2)
     gradient, hessian = derivatives(lambda effects: loss(effects=effects), state.batch_effects, [(1, 7)])
     np.testing.assert_allclose(
-        [found.batch_scores[1, 7], found.batch_weights[1, 7]], [-gradient[0], hessian[0, 0]], rtol=1e-3
+        [found.genes.batch_scores[1, 7], found.genes.batch_weights[1, 7]], [-gradient[0], hessian[0, 0]], rtol=1e-3
     )
 
 

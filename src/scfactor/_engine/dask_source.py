@@ -59,13 +59,16 @@ class DaskSource(BlockSource):
         super().__init__(matrix.shape[0], matrix.shape[1] if columns is None else len(columns), runtime)
         self._get, self._columns = get_scheduler(collections=[matrix]), columns
         self._client: Any = getattr(self._get, "__self__", None)
-        bounds = block_bounds(self.n_rows, self.n_cols)
-        step = int(np.clip(len(bounds) // _LEAST_TASKS, 2, _MOST_BLOCKS_PER_TASK))
-        self._spans = [bounds[at : at + step + 1] for at in range(0, len(bounds) - 1, step)]
         self._chunk_graph: dict[Any, Any] = {}
         self._layer_names, matrices = list(layers), [matrix, *layers.values()]
         self._inputs = [self._input(own) for own in matrices]
         self._files = [file for own in matrices if is_dask(own) for file in files_behind(own)]
+
+    @property
+    def _spans(self) -> list[list[int]]:
+        bounds = block_bounds(self.n_rows, self.row_cost)
+        step = int(np.clip(len(bounds) // _LEAST_TASKS, 2, _MOST_BLOCKS_PER_TASK))
+        return [bounds[at : at + step + 1] for at in range(0, len(bounds) - 1, step)]
 
     def _input(self, matrix: Any) -> Callable[[int, int], Any]:
         """What a task is given of a range of rows of `matrix`."""
@@ -83,7 +86,7 @@ class DaskSource(BlockSource):
             if first <= low and high <= last:
                 return List(*map(TaskRef, grid[index]))
             # A chunk that two tasks share is cut where it lies, so that each is sent only its part.
-            keys = [(name, index, column, first) for column in range(len(grid[index]))]
+            keys = [(name, index, column, first, last) for column in range(len(grid[index]))]
             for key, chunk in zip(keys, grid[index], strict=True):
                 self._chunk_graph[key] = Task(key, tasks.cut, TaskRef(chunk), max(first - low, 0), last - low)
             return List(*map(TaskRef, keys))

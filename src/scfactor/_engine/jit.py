@@ -24,6 +24,8 @@ Kernel = Callable[..., Any]
 
 def plain(values: Any, dtype: type | None = None) -> np.ndarray:
     """Contiguous and writeable, since numba compiles anew for any other kind, such as one from another process."""
+    if type(values) is np.ndarray and values.flags.carray and (dtype is None or values.dtype == dtype):
+        return values
     with np.errstate(over="ignore"):  # too large for float32 is reported later, as infinity
         return np.require(values, dtype, ["C", "W", "A", "E"])
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -28,7 +29,7 @@ def block_height(n_cols: int) -> int:
 
 
 def block_bounds(n_rows: int, n_cols: int) -> list[int]:
-    """Where blocks begin and end. It depends on the shape alone, and so does the order of sums."""
+    """Where blocks of rows that cost `n_cols` each begin and end. That alone decides the order of sums."""
     n_blocks = max(-(-n_rows // block_height(n_cols)), min(4, n_rows // 128), min(8, n_rows * n_cols >> 20), 1)
     n_blocks += n_blocks % 2 if n_blocks > 1 else 0
     return [n_rows * index // n_blocks for index in range(n_blocks + 1)]
@@ -42,6 +43,14 @@ class BlockSource(ABC):
 
     def __init__(self, n_rows: int, n_cols: int, runtime: Runtime) -> None:
         self.n_rows, self.n_cols, self.runtime = n_rows, n_cols, runtime
+        self.row_cost = n_cols
+        """How many entries of a row a pass works on, which sets the height of the blocks."""
+
+    def with_row_cost(self, row_cost: int) -> Self:
+        """The same matrix in taller blocks, for passes that skip zeros."""
+        other = copy.copy(self)
+        other.row_cost = row_cost
+        return other
 
     @abstractmethod
     def _pieces(self, function: BlockFunction, shared: Any, rows: Rows) -> Iterator[Piece]:
@@ -100,7 +109,7 @@ class LocalSource(BlockSource):
     ) -> None:
         super().__init__(n_rows, n_cols, runtime)
         self._read, self._layers = read, layers or {}
-        self._cache: dict[int, Block] = {}
+        self._cache: dict[tuple[int, int], Block] = {}
         self._cached_bytes = 0
 
     @classmethod
@@ -108,12 +117,18 @@ class LocalSource(BlockSource):
         layers = {name: BlockReader(layer) for name, layer in block.layers.items()}
         return cls(BlockReader(block), block.n_rows, block.n_cols, runtime, layers)
 
+    def with_row_cost(self, row_cost: int) -> Self:
+        other = super().with_row_cost(row_cost)
+        if block_bounds(self.n_rows, row_cost) != block_bounds(self.n_rows, self.row_cost):
+            other._cache, other._cached_bytes = {}, 0
+        return other
+
     def _pieces(self, function: BlockFunction, shared: Any, rows: Rows) -> Iterator[Piece]:
         def work(span: tuple[int, int]) -> tuple[Block, Partial]:
-            block = self._cache.get(span[0]) or self._load(*span)
+            block = self._cache.get(span) or self._load(*span)
             return block, function(block, rows_between(rows, *span), shared)
 
-        for block, part in self.runtime.map(work, pairwise(block_bounds(self.n_rows, self.n_cols))):
+        for block, part in self.runtime.map(work, pairwise(block_bounds(self.n_rows, self.row_cost))):
             self._remember(block)
             self.runtime.progress.visit(block.n_rows)
             yield block.start, part
@@ -137,9 +152,10 @@ class LocalSource(BlockSource):
         return replace(self._read(first, last), start=first, layers=layers)
 
     def _remember(self, block: Block) -> None:
-        if block.start in self._cache:
+        span = (block.start, block.start + block.n_rows)
+        if span in self._cache:
             return
         cost = block.own_bytes
         if self._cached_bytes + cost <= _CACHE_BYTES:
-            self._cache[block.start] = block
+            self._cache[span] = block
             self._cached_bytes += cost

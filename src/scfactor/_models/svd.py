@@ -39,9 +39,18 @@ def leading_svd(
     """Left vectors, singular values and right vectors by subspace iteration; zeros beyond the matrix's rank."""
     basis = rng.standard_normal((matrix.n_columns, min(rank + _SPARE_VECTORS, matrix.n_columns)), np.float32)
     for _ in range(n_powers + 1):
-        basis = np.linalg.qr(matrix.gram_times(basis))[0].astype(np.float32)
+        basis = _orthonormal(matrix.gram_times(basis))
     projected = matrix.times(basis).astype(float)
     variances, rotation = np.linalg.eigh(projected.T @ projected)
     values, rotation = np.sqrt(np.maximum(variances[::-1][:rank], 0)), rotation[:, ::-1][:, :rank]
     alive = values > 1e-5 * values[0]
     return projected @ rotation * alive / np.where(alive, values, 1), values * alive, basis @ rotation
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    """A basis of their span: from their Gram matrix, which is many times faster than QR, if that keeps its digits."""
+    gram = columns.T @ columns
+    lengths = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    basis = columns @ (vectors / np.sqrt(values) / lengths[:, None]) if values[0] > 1e-9 else np.linalg.qr(columns)[0]
+    return basis.astype(np.float32)

@@ -128,7 +128,15 @@ def make_problem(
     weighted = bool(summary.n_missing or "weights" in exposure.layers or np.any(weight != 1))
     source = selection.open(runtime, exposure.layers)
     likelihood = replace(likelihood, deep=likelihood.is_log_counts and bool(summary.gene_max.max() > DEEP_COUNT))
-    problem = Problem(source, rows, likelihood, design.n_batches, weighted, "offset" in exposure.layers)
+    problem = Problem(
+        source,
+        rows,
+        likelihood,
+        design.n_batches,
+        weighted,
+        "offset" in exposure.layers,
+        has_weight_layer="weights" in exposure.layers,
+    )
     return problem, int(np.sum(empty & (weight > 0)))
 
 

@@ -87,7 +87,7 @@ def _fit_new_batches(
     for index in range(_MAX_ROUNDS):
         found = sweep(sample, own, ONE_STEP if index else ROUGH, gene_sums=False)
         step, promised = batch_move(
-            problem, state.batch_effects - origin, found.batch_scores, found.batch_weights, ridge
+            problem, state.batch_effects - origin, found.genes.batch_scores, found.genes.batch_weights, ridge
         )
         state.batch_effects[n_known:] += step[n_known:]
         sums = group_sums(own.cells[:, layout.cell_free], batch, problem.n_batches)

@@ -4,48 +4,24 @@ from __future__ import annotations
 
 import numpy as np
 
-from scfactor._engine import Block, Partial, Rows
-from scfactor._models.gmf.kernels.dense import DenseTile, GeneSide, dense_tiles
 from scfactor._models.gmf.model.problem import Problem, State
 
 ALPHA_RANGE = (1e-4, 1e2)
 # A gene's scale is shrunk towards the common one as if by this many cells.
 _PRIOR_CELLS = 10.0
+_LEAST_PRIOR_SPREAD = 0.02
+# In the α that genes are shrunk towards, none has more say than this many times the prior. Otherwise a few abundant
+# genes set it, and it swings from round to round.
+_MOST_SAY, _REWEIGHTINGS = 5.0, 8
 
 
-def tile_moments(tile: DenseTile, side: GeneSide, mass: np.ndarray) -> np.ndarray:
-    """By gene: the entries' count and their Fisher weight, then what the family's estimate needs.
-
-    That is Σ (y − μ)² / V(μ) for a scale, and Σ ω (y − μ)², Σ ω μ and Σ ω μ² with ω = (1 + αμ)⁻² for the
-    negative binomial.
-    """
-    mean = side.likelihood.mean(tile.eta)
-    count = np.full(mean.shape[1], mass.sum()) if tile.prior is None else mass @ (tile.prior > 0)
-    prior = np.float32(1) if tile.prior is None else tile.prior
-    if side.likelihood.family.dispersion == "shape":
-        damping = 1 / (1 + side.dispersion * mean)
-        error, damped = (tile.y - mean) * damping, mean * damping
-        terms = [error * error, damped * damping, damped * damped]
-    else:
-        mean = mean.astype(float)
-        terms = [(tile.y - mean) ** 2 / np.maximum(side.likelihood.family.variance(mean, np.ones(1)), 1e-300)]
-    return np.array(
-        [count, mass @ tile.weight, *(mass @ (term if tile.prior is None else term * prior) for term in terms)]
-    )
+def _common_alpha(excess: np.ndarray, information: np.ndarray, weights: np.ndarray) -> float:
+    return float(np.clip(weights @ excess / max(weights @ information, 1e-300), *ALPHA_RANGE))
 
 
-def _moments_block(block: Block, rows: Rows, side: GeneSide) -> Partial:
-    mass = rows["importance"] * (rows["weight"] > 0)
-    parts = [tile_moments(tile, side, mass[tile.rows]) for tile in dense_tiles(block, rows, side)]
-    return Partial({"moments": np.sum(parts, axis=0, dtype=float)})
-
-
-def estimate_dispersion(problem: Problem, state: State, per_gene: bool) -> tuple[np.ndarray, np.ndarray]:
-    """One pass. For the negative binomial it is one step of a fixed-point iteration."""
-    found = problem.source.map_reduce(
-        _moments_block, GeneSide.of(problem, state), {**problem.rows, "cells": state.cells}
-    )
-    return from_moments(problem, state, found["moments"], per_gene)
+def _prior_information(common: float) -> float:
+    """Worth a standard deviation of about 1 in log α."""
+    return 2 / max(common, _LEAST_PRIOR_SPREAD) ** 2
 
 
 def from_moments(problem: Problem, state: State, moments: np.ndarray, per_gene: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -57,9 +33,12 @@ def from_moments(problem: Problem, state: State, moments: np.ndarray, per_gene: 
     is_shape = problem.likelihood.family.dispersion == "shape"
     if is_shape:
         excess, information = squares / unabsorbed - rest[0], rest[1]
-        common = float(np.clip(excess.sum() / max(information.sum(), 1e-300), *ALPHA_RANGE))
-        # A prior worth a standard deviation of about 1 in log α.
-        prior = 2 / max(common, 0.02) ** 2
+        common = _common_alpha(excess, information, np.ones(len(excess)))
+        for _ in range(_REWEIGHTINGS * per_gene):
+            common = _common_alpha(
+                excess, information, 1 / (1 + information / (_MOST_SAY * _prior_information(common)))
+            )
+        prior = _prior_information(common)
         own = np.clip((excess + prior * common) / (information + prior), *ALPHA_RANGE)
     else:
         freedom = count * unabsorbed

@@ -9,12 +9,14 @@ import numpy as np
 from scfactor._engine.resources import require_memory
 from scfactor._engine.summary import Summary
 from scfactor._models.gmf.fitting.solvers import SOLVERS
-from scfactor._models.gmf.fitting.solvers.descent import ROUNDING, Descent, Point, StopReason
+from scfactor._models.gmf.fitting.solvers.alternating import alternate
+from scfactor._models.gmf.fitting.solvers.descent import Descent, Point, StopReason, resolution
 from scfactor._models.gmf.fitting.stages import Stage, advance, plan_stages, restricted
 from scfactor._models.gmf.fitting.start import add_factors, settle_design
 from scfactor._models.gmf.fitting.tuning import Tuner
-from scfactor._models.gmf.kernels.anchors import find_anchors
+from scfactor._models.gmf.kernels.anchors import Placement
 from scfactor._models.gmf.kernels.cell_plan import CONVERGED, FROZEN, ONE_STEP, PRECISE, ROUGH
+from scfactor._models.gmf.kernels.heavy import skipping_zeros
 from scfactor._models.gmf.kernels.packed import n_packed
 from scfactor._models.gmf.kernels.sweep import Sweep, objective, sweep
 from scfactor._models.gmf.model.gauge import fisher_axes
@@ -26,6 +28,10 @@ _STARTING_PASSES, _TYPICAL_SWEEPS = 5, 15
 _LEAST_TOL, _TOL_GROWTH, _MOST_CELLS_FOR_TOL, _OTHER_COLUMNS = 1.5e-4, 2.5e-9, 100_000, 10
 # Without factors a fit is a GLM, which users compare with other programs digit by digit.
 _GLM_TOL = 1e-10
+# A tolerance below this asks for more than the expansion of the zeros can give.
+_TIGHT_TOL = 1e-4
+# If the exact sweep finds the expansion off by this share of the objective, the fit goes on without it.
+_POOR_EXPANSION = 1e-2
 # A sample's optimum is too rough to be worth reaching closely. The second gets a sweep for each so many cells.
 _FIRST_SAMPLE_TOL, _SECOND_SAMPLE_TOL, _CELLS_PER_SWEEP = 6e-4, 3e-4, 16_000
 # The negative binomial's α before it is first estimated: typical of UMI counts.
@@ -59,6 +65,12 @@ class Settings:
             return _GLM_TOL
         growing = (self.rank + _OTHER_COLUMNS) * _TOL_GROWTH * min(n_cells, _MOST_CELLS_FOR_TOL)
         return SOLVERS[self.solver].slack * max(_LEAST_TOL, growing)
+
+    def posed(self, problem: Problem, summary: Summary) -> Problem:
+        """With the prior and the shortcuts that these settings mean."""
+        problem = replace(problem, shrinks_batches=self.penalty is None and self.rank > 0)
+        approximates = self.solver == "auto" and self.rank > 0 and (self.tol is None or self.tol >= _TIGHT_TOL)
+        return skipping_zeros(problem, summary) if approximates else problem
 
     def sample_limits(self, stage: Stage, is_first: bool, n_iter: int) -> tuple[int, float]:
         """The sweeps and the tolerance of a sample."""
@@ -110,7 +122,7 @@ def start(
 
 def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> Fit:
     """`null` is the state of rank 0 that sums alone give."""
-    problem = replace(problem, shrinks_batches=settings.penalty is None and settings.rank > 0)
+    problem = settings.posed(problem, summary)
     _require_memory(problem, null.layout.width + settings.rank)
     rng, solver, tuner = np.random.default_rng(settings.seed), SOLVERS[settings.solver], settings.new_tuner()
     solver.check(problem)
@@ -126,11 +138,11 @@ def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> 
     for stage in route:
         first = ONE_STEP
         if stage is not previous:
-            first = ROUGH._replace(anchors=find_anchors(previous.problem, state, rng))
+            first = ROUGH._replace(placement=Placement.of(previous.problem, state))
             state = advance(state, previous, null, stage)
         is_last = stage is stages[-1]
         if is_last:
-            budget, tol = settings.max_iter - n_iter, settings.tolerance(problem.n_cells if solver.staged else 0)
+            budget, tol = settings.max_iter - n_iter, settings.tolerance(problem.n_cells if len(route) > 1 else 0)
         else:
             budget, tol = settings.sample_limits(stage, stage is sample, n_iter)
         expected = _TYPICAL_SWEEPS if stage is route[0] else min(budget, 1 + 100_000 // stage.problem.n_cells)
@@ -141,6 +153,12 @@ def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> 
         n_iter, previous = n_iter + descent.n_sweeps, stage
         history += descent.history
     state, last, trace = _finish(stages[-1].problem, summary, state, descent)
+    if abs(last.expansion_error) > _POOR_EXPANSION * trace[-1] and descent.stop_reason == "tolerance":
+        exact = replace(stages[-1].problem, sparsity=None)
+        problem.source.runtime.progress.plan("exact sweeps", cells=_STARTING_PASSES * problem.n_cells)
+        descent = alternate(exact, state, settings.max_iter - n_iter, tol)
+        n_iter, history = n_iter + descent.n_sweeps, history + descent.history
+        state, last, trace = _finish(exact, summary, state, descent)
     history.append(Point(trace[-1], problem.n_cells, tuner.rounds))
     reason = "unconverged_cells" if descent.stop_reason == "tolerance" and last.n_unconverged else descent.stop_reason
     gain = _latent_gain(sample, design, state, last)
@@ -163,7 +181,7 @@ def _finish(problem: Problem, summary: Summary, state: State, descent: Descent) 
     """The last sweep converges the cells. If it shows that the last step was bad, that step is undone."""
     grand_mean = summary.gene_sums.sum() / (problem.n_cells * problem.n_genes - summary.n_missing)
     baseline = float(problem.likelihood.predictor(np.array(grand_mean)))
-    effort = PRECISE if problem.n_cells <= _MOST_PRECISE_CELLS else CONVERGED
+    effort = (PRECISE if problem.n_cells <= _MOST_PRECISE_CELLS else CONVERGED)._replace(exact=True)
 
     def converge() -> tuple[State, Sweep, float]:
         alive = _without_dead_components(state)
@@ -172,7 +190,7 @@ def _finish(problem: Problem, summary: Summary, state: State, descent: Descent) 
 
     alive, last, value = converge()
     trace = descent.trace
-    if trace and descent.last_move is not None and value > trace[-1] + ROUNDING * abs(trace[-1]):
+    if trace and descent.last_move is not None and value - last.expansion_error > trace[-1] * (1 + resolution(problem)):
         descent.last_move.times(-1).add_to(state)
         alive, last, value = converge()
     return alive, last, [*trace, value]
@@ -191,11 +209,13 @@ def _without_dead_components(state: State) -> State:
 def _latent_gain(sample: Stage, design: State, state: State, last: Sweep) -> float:
     if not state.layout.rank:
         return 0.0
-    without = sweep(sample.problem, replace(design, dispersion=state.dispersion), ONE_STEP, gene_sums=False).loss
+    design = replace(design, dispersion=state.dispersion, heavy=state.heavy)
+    without = sweep(sample.problem, design, ONE_STEP, gene_sums=False, batch_sums=False).loss
     return max(without - float(last.cell_losses[sample.cells] @ sample.problem.mass), 0.0)
 
 
 def _require_memory(problem: Problem, width: int) -> None:
-    hessians = n_packed(width, False) * problem.n_genes * (28.0 + 12 * problem.source.runtime.n_jobs)
+    copies = 12.0 if problem.skips_zeros else 28.0 + 12 * problem.source.runtime.n_jobs
+    hessians = n_packed(width, False) * problem.n_genes * copies
     needed = hessians + 12.0 * width * problem.n_cells + 100.0 * problem.n_batches * problem.n_genes
     require_memory(needed, "This fit", "Lower `n_comps`, or choose fewer genes with `mask_var`.")

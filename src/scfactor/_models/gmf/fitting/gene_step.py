@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._models.gmf.kernels.packed import factorize, solve
+from scfactor._models.gmf.kernels.packed import factorized, solved
 from scfactor._models.gmf.kernels.sweep import Sweep
 from scfactor._models.gmf.model.gauge import Gauge
 from scfactor._models.gmf.model.problem import Problem, State
 
+# The most that a step may change any η, judged on the cells of the highest leverage.
 _MAX_RISE, _MAX_FALL = 2.0, 6.0
 _N_EXTREME_CELLS = 192
 
@@ -34,47 +35,43 @@ class Move(NamedTuple):
 class GeneSystems(NamedTuple):
     """Factorised Hessians, which serve for several sweeps."""
 
+    genes: list[np.ndarray]
     factors: list[np.ndarray]
-    """For one range of genes each."""
+    """For one group of `genes` each."""
     since: np.ndarray
     """How the genes' free columns have been transformed since."""
 
     @classmethod
     def of(cls, problem: Problem, state: State, found: Sweep) -> GeneSystems:
-        ridge = state.gene_ridge(problem).T
-
-        def factorized(genes: slice) -> np.ndarray:
-            factors = found.hessian[:, genes].copy()
-            factorize(factors, ridge[:, genes].copy(), factors.shape[1])
-            return factors
-
-        width = max(64, 2**16 // max(len(found.hessian), 1))
-        return cls(problem.source.runtime.map_ranges(factorized, problem.n_genes, width), np.eye(len(ridge)))
+        ridge, hessians = state.gene_ridge(problem), found.genes.hessians
+        factors = problem.source.runtime.map(lambda own: factorized(own.packed, ridge[own.genes].T), hessians)
+        return cls([own.genes for own in hessians], list(factors), np.eye(ridge.shape[1]))
 
     def after(self, gauge: Gauge) -> GeneSystems:
         size = len(self.since)
         return self._replace(since=self.since @ gauge.backward[:size, :size])
 
     def solve(self, gradient: np.ndarray) -> np.ndarray:
-        ends = np.cumsum([factors.shape[1] for factors in self.factors])
-        parts = [part.copy() for part in np.hsplit(self.since @ gradient, ends[:-1])]
-        for factors, part in zip(self.factors, parts, strict=True):
-            solve(factors, part, part.shape[1])
-        return self.since.T @ np.hstack(parts)
+        """For genes × free columns."""
+        gradient, step = gradient @ self.since.T, np.zeros_like(gradient)
+        for genes, factors in zip(self.genes, self.factors, strict=True):
+            step[genes] = solved(factors, gradient[genes].T).T
+        return step @ self.since
 
 
 def newton_move(problem: Problem, state: State, found: Sweep, systems: GeneSystems) -> tuple[Move, float]:
     """The step, and the fall in the objective that it promises."""
-    gradient = found.gradient - (state.gene_ridge(problem) * state.genes[:, state.layout.gene_free]).T
+    genes = found.genes
+    gradient = genes.gradient.T - state.gene_ridge(problem) * state.genes[:, state.layout.gene_free]
     step = systems.solve(gradient)
     batch_step, batch_gain = np.zeros_like(state.batch_effects), 0.0
     if problem.n_batches > 1:
         # The step above already zeroes each gene's summed score. The batches share out what it leaves,
         # which spares a batches × genes × rank array of cross terms.
-        shared = found.batch_scores.sum(axis=0) / np.maximum(found.batch_weights.sum(axis=0), 1e-300)
-        scores = found.batch_scores - found.batch_weights * shared
-        batch_step, batch_gain = batch_move(problem, state.batch_effects, scores, found.batch_weights)
-    return Move(step.T, batch_step), 0.5 * float(np.vdot(gradient, step)) + batch_gain
+        shared = genes.batch_scores.sum(axis=0) / np.maximum(genes.batch_weights.sum(axis=0), 1e-300)
+        scores = genes.batch_scores - genes.batch_weights * shared
+        batch_step, batch_gain = batch_move(problem, state.batch_effects, scores, genes.batch_weights)
+    return Move(step, batch_step), 0.5 * float(np.vdot(gradient, step)) + batch_gain
 
 
 def batch_move(
@@ -100,7 +97,10 @@ def capped(problem: Problem, state: State, found: Sweep, move: Move) -> Move:
     if len(cells) > _N_EXTREME_CELLS:
         leverage = np.einsum("ij,ij,j->i", cells, cells, scale)
         cells = cells[np.argpartition(leverage, -_N_EXTREME_CELLS)[-_N_EXTREME_CELLS:]]
-    change = cells @ move.genes.T.astype(np.float32)
-    fall = _MAX_FALL if problem.likelihood.is_log_counts else _MAX_RISE
-    excess = np.maximum(change.max(axis=0) / _MAX_RISE, change.min(axis=0) / -fall)
+    fall, steps = _MAX_FALL if problem.likelihood.is_log_counts else _MAX_RISE, move.genes.astype(np.float32)
+    # Most genes' steps are too short to come near the cap in any of these cells.
+    reach = np.sqrt(np.einsum("ij,ij,j->i", cells, cells, scale).max() * (np.square(steps) @ (1 / scale)))
+    suspects, excess = np.flatnonzero(reach > _MAX_RISE), np.zeros(len(steps))
+    change = cells @ steps[suspects].T
+    excess[suspects] = np.maximum(change.max(axis=0) / _MAX_RISE, change.min(axis=0) / -fall)
     return Move(move.genes / np.maximum(excess, 1)[:, None], move.batch_effects)

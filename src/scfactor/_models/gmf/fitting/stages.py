@@ -12,7 +12,9 @@ from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.gmf.model.sampling import draw, rarity
 
 _SMALL, _LARGE = 4096, 32768
-_STORED_VALUES = 5e6
+_LEAST_CELLS = 1024
+# The most that the first sample holds, and the stored values of the second.
+_DENSE_ENTRIES, _STORED_VALUES = 2**24, 5e6
 # With fewer cells of a batch than this, a sample keeps the batch effects that sums over all cells gave.
 _CELLS_PER_BATCH = 200
 _PRIOR_COUNTS = 3.0
@@ -24,10 +26,18 @@ class Stage(NamedTuple):
     """Positions among all cells."""
 
 
+def sample_size(problem: Problem, usual: int) -> int:
+    """How many cells to hold in memory. Where zeros are skipped, a sweep of fewer cells than genes is hardly faster."""
+    if problem.sparsity is None:
+        return int(np.clip(_DENSE_ENTRIES // problem.n_genes, _LEAST_CELLS, usual))
+    affordable = _DENSE_ENTRIES / problem.sparsity.values_per_cell
+    return int(max(min(max(usual, min(problem.n_genes, _LARGE // 2)), affordable), _LEAST_CELLS))
+
+
 def plan_stages(problem: Problem, summary: Summary, rank: int, rng: np.random.Generator) -> list[Stage]:
-    """The first stage is in memory and small enough to be dense; the last has all cells."""
+    """The first stage is in memory; the last has all cells."""
     n_cells = problem.n_cells
-    small = max(int(np.clip(2**24 // problem.n_genes, 1024, _SMALL)), 4 * rank)
+    small = max(sample_size(problem, _SMALL), 4 * rank)
     fitting = int(_STORED_VALUES * n_cells / max(summary.n_nonzero + summary.n_missing, 1))
     whole = Stage(problem, slice(None))
     if n_cells <= max(1.5 * small, min(fitting, _LARGE)) and problem.source.is_remote:

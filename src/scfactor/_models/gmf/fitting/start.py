@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from scfactor._engine import Block, Partial, Rows
 from scfactor._engine.summary import Summary
-from scfactor._models.design import group_means
+from scfactor._models.gmf.fitting.residuals import residual_operator
 from scfactor._models.gmf.fitting.solvers.alternating import alternate
 from scfactor._models.gmf.fitting.tuning import Tuner
 from scfactor._models.gmf.kernels.cell_plan import FROZEN
-from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles, residuals
-from scfactor._models.gmf.kernels.sweep import sweep
+from scfactor._models.gmf.kernels.sweep import renew_heavy, sweep
 from scfactor._models.gmf.model.problem import Layout, Problem, State
-from scfactor._models.svd import Operator, leading_svd
+from scfactor._models.svd import leading_svd
 
 # The residuals that each start decomposes.
 INITS = {"glm_svd": "deviance", "glm_svd_pearson": "pearson", "ols_svd": "link", "random": None}
-# The paper's perturbed link moves values on the edge of the support inside it.
-_INSIDE = {"counts": (0.1, np.inf), "proportions": (0.05, 0.95)}
+# A step of the SVD costs a fraction of a sweep, and does as much for the weak components.
+_POWER_STEPS = 4
+_REGRESSION_SWEEPS = 1
 
 
 def design_only(
@@ -58,28 +57,12 @@ def design_only(
     return State(layout, cells, genes, effects, np.ones(n_genes), 0.0, np.ones(n_genes), np.zeros(n_genes))
 
 
-def residual_matrix(problem: Problem, state: State, kind: str) -> np.ndarray:
-    """Dense, so `problem` is a sample of bounded size. `kind` is "deviance", "pearson" or "link"."""
-    shared = (GeneSide.of(problem, state), kind)
-    return problem.source.map_reduce(_residual_block, shared, {**problem.rows, "cells": state.cells})["residuals"]
-
-
-def _residual_block(block: Block, rows: Rows, shared: tuple[GeneSide, str]) -> Partial:
-    side, kind = shared
-    out = np.empty((block.n_rows, block.n_cols), np.float32)
-    for tile in dense_tiles(block, rows, side):
-        if kind == "link":
-            low, high = _INSIDE.get(side.likelihood.family.support, (-np.inf, np.inf))
-            gap = side.likelihood.predictor(np.clip(tile.y, low, high)) - tile.eta
-            out[tile.rows] = gap if tile.prior is None else gap * (tile.prior > 0)
-        else:
-            out[tile.rows] = residuals(tile, side, kind)
-    return Partial(rows={"residuals": out})
-
-
 def settle_design(problem: Problem, state: State, tuner: Tuner) -> None:
     """Finish the fit of rank 0 where sums alone cannot give it, and take a first look at the noise."""
     layout, likelihood = state.layout, problem.likelihood
+    if problem.skips_zeros:
+        state.curvature = np.exp(state.genes[:, 0]) if layout.gene_intercept else np.ones(problem.n_genes)
+        renew_heavy(problem, state, trust_dispersion=False)
     if tuner.dispersion is None:
         sweep(problem, state, FROZEN, gene_sums=False)
     elif likelihood.family.dispersion == "scale":
@@ -99,25 +82,12 @@ def add_factors(problem: Problem, state: State, rank: int, init: str | np.ndarra
     kind = INITS[init] if isinstance(init, str) else "deviance"
     scores = rng.standard_normal((problem.n_cells, n_new)) if kind is None else np.zeros((problem.n_cells, n_new))
     if kind is not None and given.shape[1] < n_new:
-        matrix = residual_matrix(problem, state, kind)
-        if kind == "link":
-            _remove_design(matrix, problem, state)
-        scores = leading_svd(Operator.dense(matrix, problem.source.runtime), n_new, rng)[0]
+        scores = leading_svd(residual_operator(problem, state, kind), n_new, rng, _POWER_STEPS)[0]
     scores[:, : given.shape[1]] = given
     scores *= problem.mass[:, None] > 0
     # At this size the penalty lets the loadings grow to a signal as strong as the noise of a whole cell.
     size = np.sqrt(np.maximum(problem.mass @ scores**2, 1e-300))
     scores *= (float(problem.mass.sum()) / max(float(state.curvature.mean()), 1e-60)) ** 0.25 * 2 / size
     state = state.with_factors(np.hstack([state.scores, scores]), np.pad(state.loadings, ((0, 0), (0, n_new))))
-    alternate(problem, state, 2, 0, first=FROZEN, effort=FROZEN, diagonal=True)
+    alternate(problem, state, _REGRESSION_SWEEPS, 0, first=FROZEN, effort=FROZEN, diagonal=True)
     return state
-
-
-def _remove_design(matrix: np.ndarray, problem: Problem, state: State) -> None:
-    """Leave the least-squares residuals of X, batches included, and then of Z."""
-    layout, batch = state.layout, problem.rows["batch"]
-    x, z = state.cells[:, layout.x], state.genes[:, layout.z].astype(np.float32)
-    if layout.gene_intercept:
-        matrix -= group_means(matrix, batch, problem.n_batches).astype(np.float32)[batch]
-    matrix -= x @ (np.linalg.pinv(x) @ matrix)
-    matrix -= (matrix @ z) @ np.linalg.pinv(z)

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scfactor._models.gmf.fitting.dispersion import estimate_dispersion, from_moments
+from scfactor._models.gmf.fitting.dispersion import from_moments
+from scfactor._models.gmf.kernels.cell_plan import FROZEN
+from scfactor._models.gmf.kernels.sweep import sweep
 from scfactor._models.gmf.model.problem import Problem, State
 
 # Both were chosen on real and simulated counts together; docs/defaults.md gives the reasons.
@@ -14,6 +16,8 @@ _WEIGHT_POWER = 0.75
 _SHARES_OF_NOISE = (0.45, 0.75)
 _SETTLED = 0.05
 _MAX_ROUNDS = 6
+# The first α holds all that the factors will explain. Beyond this, the first sweeps would ignore the abundant genes.
+_MOST_FIRST_ALPHA = 0.5
 
 
 def automatic_penalty(curvature: np.ndarray, n_cells: float) -> tuple[float, np.ndarray]:
@@ -40,27 +44,36 @@ class Tuner:
     """A multiple of the automatic penalty, or `None` to keep the state's."""
     rounds: int = 0
     settled: bool = False
+    change: float = 1.0
+    """The share by which the last round moved the genes' Fisher weights."""
 
     @property
     def pending(self) -> bool:
         return not self.settled and (self.dispersion is not None or self.penalty_factor is not None)
+
+    @property
+    def dispersion_is_rough(self) -> bool:
+        """Before the factors have been fitted, it holds all that they will explain."""
+        return self.dispersion is not None and self.rounds < 2
 
     def update(self, problem: Problem, state: State, moments: np.ndarray | None = None) -> None:
         """One round, from a pass over the cells or from `moments` that a solver has collected."""
         before = state.curvature
         if self.dispersion is not None:
             per_gene = self.dispersion == "gene" and (self.rounds > 0 or state.layout.rank > 0)
-            found = (
-                estimate_dispersion(problem, state, per_gene)
-                if moments is None
-                else from_moments(problem, state, moments, per_gene)
-            )
-            state.dispersion, state.curvature = found
+            if moments is None:
+                moments = sweep(problem, state, FROZEN, gene_sums=False, noise=True).genes.noise
+            assert moments is not None
+            state.dispersion, state.curvature = from_moments(problem, state, moments, per_gene)
+            if not self.rounds and problem.likelihood.family.dispersion == "shape" and not state.layout.rank:
+                state.dispersion = np.minimum(state.dispersion, _MOST_FIRST_ALPHA)
         if self.penalty_factor is not None:
             penalty, state.gene_penalty = automatic_penalty(state.curvature, float(problem.mass.sum()))
             state.penalty = self.penalty_factor * penalty
         self.rounds += 1
-        change = float(np.abs(state.curvature - before).sum() / max(before.sum(), state.curvature.sum(), 1e-300))
+        self.change = change = float(
+            np.abs(state.curvature - before).sum() / max(before.sum(), state.curvature.sum(), 1e-300)
+        )
         # Without factors there is no cost to settling exactly, and users compare the result with a GLM's.
         exact = state.layout.rank == 0
         self.settled = self.rounds > 2 and (

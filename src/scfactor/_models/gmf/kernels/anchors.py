@@ -1,7 +1,7 @@
-"""Start values for cells that were not in the sample: the likeliest of some typical cells.
+"""Anchors: a few dozen typical cells, which stand in for the cells near them.
 
-For log-linear counts the likelihood of a candidate depends on a cell only through yᵀV and its total,
-so one sparse product saves about half of the Newton steps.
+The cells of an anchor share its Hessian, the zeros of the light genes are expanded round it, and cells that were not in
+the sample start from the likeliest one.
 """
 
 from __future__ import annotations
@@ -12,42 +12,104 @@ import numpy as np
 
 from scfactor._engine import Block, Rows
 from scfactor._engine.products import as_panels, times
-from scfactor._models.clusters import cluster_means, k_means
-from scfactor._models.gmf.model.gauge import fisher_axes
+from scfactor._models.clusters import cluster_means, nearest
 from scfactor._models.gmf.model.problem import Layout, Problem, State
 
-_N_ANCHORS = 96
+# One anchor for so many cells, within bounds. Every anchor costs rank² for each light gene.
+_CELLS_PER_ANCHOR, _LEAST_ANCHORS, _MOST_ANCHORS = 120, 24, 64
+# This share of them is seeded at the most remote cells, so that rare types have their own.
+_REMOTE_SHARE = 0.3
+_MOST_CELLS = 4096
 
 
-class Anchors(NamedTuple):
+def some_cells(problem: Problem, state: State) -> np.ndarray:
+    """Rows of `state.cells`, evenly spaced."""
+    active = np.flatnonzero(problem.mass)
+    return state.cells[active[:: -(-len(active) // _MOST_CELLS)]]
+
+
+def centred_genes(state: State) -> np.ndarray:
+    """The genes' parameters, without the parts that only change a cell's depth or are the same for all cells."""
+    genes, weights = (
+        state.genes.astype(np.float32),
+        (state.curvature / max(state.curvature.sum(), 1e-300)).astype(np.float32),
+    )
+    if state.layout.cell_intercept:
+        genes -= weights @ genes
+    genes[:, : int(state.layout.gene_intercept)] = 0
+    return genes
+
+
+def fisher_metric(state: State) -> np.ndarray:
+    """dᵀ M d is the variance that a change d of a cell's parameters adds to its η, over the genes by their weights."""
+    genes, latent = centred_genes(state), np.arange(state.layout.width)[state.layout.latent]
+    metric = (genes.T * (state.curvature / max(state.curvature.sum(), 1e-300)).astype(np.float32)) @ genes
+    metric[latent, latent] += 1e-9  # before the first step the loadings are zero
+    return metric
+
+
+def seed_anchors(problem: Problem, state: State) -> np.ndarray:
+    """It draws no random numbers, so that seeds differ as little as they can."""
+    cells, (values, vectors) = some_cells(problem, state), np.linalg.eigh(fisher_metric(state))
+    points = (cells - cells.mean(axis=0)) @ (vectors * np.sqrt(np.maximum(values, 0)))
+    n_anchors = min(int(np.clip(problem.n_active // _CELLS_PER_ANCHOR, _LEAST_ANCHORS, _MOST_ANCHORS)), len(cells))
+    if values[-1] < 1e-10:  # the cells differ only in depth
+        return cells.mean(axis=0, keepdims=True)
+    n_remote = int(_REMOTE_SHARE * n_anchors)
+    centres = points[np.linspace(0, len(points) - 1, n_anchors - n_remote).astype(int)]
+    centres = cluster_means(points, nearest(points, centres))
+    squares = np.einsum("ij,ij->i", points, points)
+    gaps, remote = squares - np.max(2 * points @ centres.T - np.square(centres).sum(axis=1), axis=1), []
+    for _ in range(n_remote):
+        remote.append(farthest := int(np.argmax(gaps)))
+        gaps = np.minimum(gaps, squares + squares[farthest] - 2 * (points @ points[farthest]))
+    return cluster_means(cells, nearest(points, np.vstack([centres, points[remote]])))
+
+
+class Assignment(NamedTuple):
+    """Finds each cell's nearest anchor."""
+
+    directions: np.ndarray
+    thresholds: np.ndarray
+
+    @classmethod
+    def of(cls, state: State) -> Assignment:
+        assert state.anchors is not None
+        directions = state.anchors @ fisher_metric(state)
+        return cls(directions.T, 0.5 * np.einsum("ij,ij->i", directions, state.anchors))
+
+    def __call__(self, cells: np.ndarray) -> np.ndarray:
+        return np.argmax(cells @ self.directions - self.thresholds, axis=1)
+
+
+class Placement(NamedTuple):
+    """For log-linear counts an anchor's likelihood depends on a cell only through yᵀV and its total."""
+
     layout: Layout
     scores: np.ndarray
     log_totals: np.ndarray
     """Batches × anchors: the log of the summed means, at a cell intercept of 0."""
     panels: np.ndarray
 
+    @classmethod
+    def of(cls, problem: Problem, fitted: State) -> Placement | None:
+        """From a state fitted to a sample; `None` for models that it does not suit."""
+        layout = fitted.layout
+        suits = problem.likelihood.is_log_counts and layout.cell_intercept and layout.n_gene_terms == 1
+        if not suits or not layout.rank or problem.weighted or problem.has_offset_layer:
+            return None
+        scores = (seed_anchors(problem, fitted) if fitted.anchors is None else fitted.anchors)[:, layout.latent]
+        eta = scores @ fitted.loadings.T + (fitted.genes[:, 0] if layout.gene_intercept else 0)
+        peak = eta.max(axis=1)
+        log_totals = np.log(np.exp(fitted.batch_effects) @ np.exp(eta - peak[:, None]).T) + peak
+        panels = as_panels(np.column_stack([fitted.loadings, np.ones(problem.n_genes)]), np.float32)
+        return cls(layout, scores, log_totals.astype(np.float32), panels)
+
     def place(self, block: Block, rows: Rows, cells: np.ndarray) -> None:
         """Overwrite the scores and intercepts in `cells`."""
-        found = times(block, self.panels, self.layout.rank + 1).astype(np.float32)
+        found = times(block, self.panels, self.layout.rank + 1)
         totals, log_totals = np.maximum(found[:, -1:], 1e-6), self.log_totals[rows["batch"]]
         best = np.argmax((found[:, :-1] / totals) @ self.scores.T - log_totals, axis=1)
         active = np.flatnonzero(rows["weight"] > 0)
         depth = np.log(totals[:, 0]) - log_totals[np.arange(len(best)), best] - rows["offset"]
         cells[active, self.layout.latent], cells[active, self.layout.z.start] = self.scores[best[active]], depth[active]
-
-
-def find_anchors(problem: Problem, fitted: State, rng: np.random.Generator) -> Anchors | None:
-    """From a state fitted to a sample; `None` for models that they do not suit."""
-    layout = fitted.layout
-    suits = problem.likelihood.is_log_counts and layout.cell_intercept and layout.n_gene_terms == 1
-    if not suits or not layout.rank or problem.weighted or problem.has_offset_layer:
-        return None
-    loadings = fitted.loadings
-    information, axes = fisher_axes(fitted)
-    points = fitted.scores @ (axes * np.sqrt(information)).astype(np.float32)
-    scores = cluster_means(fitted.scores, k_means(points, _N_ANCHORS, rng))
-    eta = scores @ loadings.T + (fitted.genes[:, 0] if layout.gene_intercept else 0)
-    peak = eta.max(axis=1)
-    log_totals = np.log(np.exp(fitted.batch_effects) @ np.exp(eta - peak[:, None]).T) + peak
-    panels = as_panels(np.column_stack([loadings, np.ones(len(loadings))]))
-    return Anchors(layout, scores, log_totals.astype(np.float32), panels)

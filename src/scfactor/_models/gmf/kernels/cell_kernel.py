@@ -1,27 +1,28 @@
-"""The hot loop: Newton steps for the cells of a block, then the sums that the genes' step needs."""
+"""The hot loop: Newton steps for the cells of a block, then the sums that the genes' step needs.
+
+A cell's loss is that of the genes in the tile, plus that of the light genes, if there are any, which moves by
+−countsᵀd + total · (exp(meanᵀd + ½ dᵀCd) − 1) under a step d. C is the covariance of the cell's anchor.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._engine.jit import kernel, row_loop, subroutine
+from scfactor._engine.jit import kernel, row_loop
+from scfactor._engine.lanes import WIDTH
 from scfactor._engine.native import gemm
-from scfactor._engine.simd import f32
+from scfactor._engine.simd import f32, fast_exp
 from scfactor._models.gmf.kernels.packed import factorize, pack_products, solve
-from scfactor._models.gmf.kernels.tiles import (
-    ETA,
-    GATHERED,
-    MOVE,
-    SCORE,
-    WEIGHT,
-    TileInput,
-    evaluate,
-    evaluate_all,
-    load,
-)
+from scfactor._models.gmf.kernels.tiles import ETA, GATHERED, MOVE, SCORE, WEIGHT, TileInput, Y, evaluate, load
 
 _MAX_HALVINGS = 30
-_POOLED_TURNS = 4
+# A step must gain this share of what its slope promises, less the rounding of a float32 loss.
+_SUFFICIENT, _ROUNDING = 0.1, 2e-6
+# Close to the optimum, rounding in the loss outweighs what a step can gain. In nats.
+_CLOSE, _HARMLESS = 0.01, 0.1
+
+# The rows of a block's results, by cell.
+LOSS, INFORMATION, GAIN, UNCONVERGED = range(4)
 
 
 class CellPlan(NamedTuple):
@@ -30,21 +31,29 @@ class CellPlan(NamedTuple):
     basis: np.ndarray
     """Genes × free columns."""
     products: np.ndarray
-    """The basis's packed outer products, by gene, so that all Hessians of a tile are one GEMM."""
-    leading: np.ndarray
-    pool_share: np.ndarray
-    pooled_products: np.ndarray
-    """A cheaper Hessian takes the `leading` genes as they are, and all others as one, whose weight is their
-    weights times `pool_share`. Without leading genes, only exact Hessians are used."""
+    """The basis's packed outer products, by gene, so that all exact Hessians of a tile are one GEMM."""
+    shared_hessians: np.ndarray
+    """Each anchor's packed Hessian for a summed weight of 1, which its cells use in the first `shared_steps`."""
+    light_hessians: np.ndarray
+    light_covariances: np.ndarray
+    """The same for the light genes, and their C. Both are empty if there are none."""
     ridge: np.ndarray
-    """Free columns × cells of a tile."""
     max_steps: int
+    shared_steps: int
     tolerance: float
     """A cell is done when its Newton decrement gᵀH⁻¹g is below this."""
     max_rise: float
     """The most that one step may raise any η."""
-    stale_ratio: float
-    """A Hessian is used again while each step cuts the decrement to this share or less."""
+
+
+class LightLoss(NamedTuple):
+    """By cell, at its present parameters, in the free columns. Steps keep it up to date."""
+
+    anchor: np.ndarray
+    loss: np.ndarray
+    total: np.ndarray
+    counts: np.ndarray
+    mean: np.ndarray
 
 
 class GeneSums(NamedTuple):
@@ -54,8 +63,28 @@ class GeneSums(NamedTuple):
     hessian: np.ndarray
     batch: np.ndarray
     """Batches of the block × (score, weight) × genes."""
+    noise: np.ndarray
+    """The negative binomial's Σ ω (y − μ)², Σ ω μ and Σ ω μ², with ω = (1 + αμ)⁻², under the log link."""
     local_batch: np.ndarray
     importance: np.ndarray
+
+
+class Scratch(NamedTuple):
+    tile: np.ndarray
+    rows: np.ndarray
+    """Two rows of the tile's width."""
+    by_cell: np.ndarray
+    """Gradients, directions, and the directions of the cells that move: each is cells × free columns."""
+    decrements: np.ndarray
+    active: np.ndarray
+    cell_hessians: np.ndarray
+    factors: np.ndarray
+    lanes: np.ndarray
+    """The ridge and the right-hand sides of 16 cells."""
+    columns: np.ndarray
+    """The genes' free columns × cells, plain and weighted."""
+    gene_products: np.ndarray
+    gene_gradient: np.ndarray
 
 
 @row_loop
@@ -72,216 +101,203 @@ def _multiply_rows(tile: np.ndarray, plane: int, chosen: np.ndarray, right: np.n
 
 
 @row_loop
-def _pooled_hessians(plan: CellPlan, tile: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
-    n, n_leading = len(chosen), len(plan.leading)
-    for a in range(n):
-        source, target, rest = tile[WEIGHT, chosen[a]], tile[GATHERED, a], f32(0)
-        for c in range(n_leading):
-            target[c] = source[plan.leading[c]]
-        for j in range(len(source)):
-            rest += source[j] * plan.pool_share[j]
-        target[n_leading] = rest
-    gemm(tile[GATHERED, :n, : n_leading + 1], False, plan.pooled_products, False, 0.0, out[:n])
-
-
-@row_loop
-def _line_search(
-    data: TileInput, plan: CellPlan, tile: np.ndarray, i: int, move: np.ndarray, spare: np.ndarray,
-    loss: float, slope: float, curvature: float, decrement: float,
-) -> tuple[float, float]:  # fmt: skip
-    """Move row `i` as far along `move` as lowers loss + slope · t + curvature · t²; return t and the loss."""
-    eta, trial, length = tile[ETA, i], spare[0], 1.0
-    too_far, limit = f32(0), f32(plan.max_rise)
-    for j in range(len(move)):
-        too_far += f32(1) if move[j] > limit else f32(0)
-    if too_far:
-        rise = limit
-        for j in range(len(move)):
-            rise = move[j] if move[j] > rise else rise
-        length = np.float64(limit / rise)
-    for halving in range(_MAX_HALVINGS + 1):
-        t = f32(length)
-        for j in range(len(eta)):
-            trial[j] = eta[j] + t * move[j]
-        found = evaluate(data, tile, i, trial, spare[1])
-        change = found - loss + length * (slope + length * curvature)
-        # Close to the optimum, rounding in the loss outweighs what a step can gain.
-        if change <= 2e-6 * abs(loss) - 0.1 * length * decrement or (decrement < 0.01 and change < 0.1):
-            break
-        length = 0.5 * length if halving < _MAX_HALVINGS - 1 else 0.0
-        if halving == _MAX_HALVINGS:
-            return 0.0, loss
-    for j in range(len(eta)):
-        eta[j] = trial[j]
-    return length, found
-
-
-@subroutine
-def _fit_tile(
-    data: TileInput, plan: CellPlan, free: np.ndarray, losses: np.ndarray, tile: np.ndarray, spare: np.ndarray,
-    factors: np.ndarray, fresh: np.ndarray, product: np.ndarray,
-) -> int:  # fmt: skip
-    """Newton's method for each row of `free`. No cell's path depends on the other cells.
-
-    It returns how many cells ran out of steps, or found none that lowers their loss.
-    """
-    n, size = free.shape
-    gradient, step = np.zeros((size, n)), np.zeros((size, n))
-    small = np.empty((n, size), np.float32)
-    decrement, previous = np.empty(n), np.zeros(n)
-    active, stale = np.arange(n), np.empty(n, np.int64)
-    n_active, n_stuck = n, 0
-    for turn in range(plan.max_steps):
-        _multiply_rows(tile, SCORE, active[:n_active], plan.basis, small)
-        for a in range(n_active):
-            for c in range(size):
-                gradient[c, active[a]] = small[a, c] - plan.ridge[c, 0] * free[active[a], c]
-        for attempt in range(2):
-            n_stale = 0
-            if turn or attempt:
-                for c in range(size):
-                    for i in range(n):
-                        step[c, i] = gradient[c, i]
-                solve(factors, step, n)
-                for i in range(n):
-                    decrement[i] = 0.0
-                for c in range(size):
-                    for i in range(n):
-                        decrement[i] += step[c, i] * gradient[c, i]
-            for a in range(0 if attempt else n_active):
-                i = active[a]
-                if turn == 0 or decrement[i] > max(plan.stale_ratio * previous[i], plan.tolerance):
-                    stale[n_stale] = i
-                    n_stale += 1
-            if n_stale == 0:
-                break
-            if len(plan.leading) and turn < _POOLED_TURNS:
-                _pooled_hessians(plan, tile, stale[:n_stale], product)
-            else:
-                _multiply_rows(tile, WEIGHT, stale[:n_stale], plan.products, product)
-            for p in range(len(fresh)):
-                for a in range(n_stale):
-                    fresh[p, a] = product[a, p]
-            factorize(fresh, plan.ridge, n_stale)
-            for p in range(len(fresh)):
-                for a in range(n_stale):
-                    factors[p, np.uint64(stale[a])] = fresh[p, a]
-        n_moving = 0
-        for a in range(n_active):
-            i = active[a]
-            if decrement[i] > plan.tolerance:
-                for c in range(size):
-                    small[n_moving, c] = step[c, i]
-                active[n_moving] = i
-                n_moving += 1
-            elif decrement[i] > 0:
-                # The last step is too small to need checking, or to change the sums.
-                for c in range(size):
-                    free[i, c] += step[c, i]
-                    own = plan.ridge[c, 0] * step[c, i]
-                    losses[i] -= own * (free[i, c] - 0.5 * step[c, i])
-                losses[i] -= 0.5 * decrement[i]
-        if n_moving == 0:
-            return n_stuck
-        gemm(small[:n_moving], False, data.genes[len(data.genes) - size :], False, 0.0, tile[MOVE, :n_moving])
-        n_active = 0
-        for a in range(n_moving):
-            i, slope, curvature = active[a], 0.0, 0.0
-            for c in range(size):
-                slope += plan.ridge[c, 0] * free[i, c] * step[c, i]
-                curvature += 0.5 * plan.ridge[c, 0] * step[c, i] * step[c, i]
-            length, losses[i] = _line_search(
-                data, plan, tile, i, tile[MOVE, a], spare, losses[i], slope, curvature, decrement[i]
-            )
-            for c in range(size):
-                free[i, c] += length * step[c, i]
-            previous[i] = decrement[i]
-            active[n_active] = i
-            n_active += length > 1e-7
-            n_stuck += length <= 1e-7
-        if n_active == 0:
-            return n_stuck
-    return n_active + n_stuck
-
-
-@subroutine
-def _add_gene_sums(
-    sums: GeneSums, cells: np.ndarray, first: int, n: int, tile: np.ndarray, product: np.ndarray
-) -> None:
-    size, importance = len(sums.gradient), sums.importance[first : first + n]
-    if size:
-        columns, scaled = np.empty((size, n), np.float32), np.empty((size, n), np.float32)
-        for c in range(size):
-            for i in range(n):
-                columns[c, i] = cells[first + i, c]
-                scaled[c, i] = importance[i] * cells[first + i, c]
-        gradient = np.empty((size, tile.shape[2]), np.float32)
-        gemm(scaled, False, tile[SCORE, :n], False, 0.0, gradient)
-        for c in range(size):
-            for j in range(tile.shape[2]):
-                sums.gradient[c, j] += gradient[c, j]
-        if len(product):
-            pack_products(columns, importance, n, product)
-            gemm(product[:, :n], False, tile[WEIGHT, :n], False, 1.0, sums.hessian)
-
-
-@row_loop
-def _constant_loss(data: TileInput, tile: np.ndarray, importance: np.ndarray, eta: float, spare: np.ndarray) -> float:
-    for j in range(spare.shape[1]):
-        spare[0, j] = eta
-    total = 0.0
-    for i in range(len(importance)):
-        total += importance[i] * evaluate(data, tile, i, spare[0], spare[1])
+def _dot(first: np.ndarray, second: np.ndarray) -> np.float32:
+    total = f32(0)
+    for j in range(len(first)):
+        total += first[j] * second[j]
     return total
 
 
 @row_loop
-def _add_batch_sums(sums: GeneSums, first: int, tile: np.ndarray, information: np.ndarray) -> None:
-    n = len(information)
-    importance = sums.importance[first : first + n]
-    for i in range(n):
-        weights, summed = tile[WEIGHT, i], f32(0)
-        for j in range(len(weights)):
-            summed += weights[j]
-        information[i] = summed
+def _sum(values: np.ndarray) -> np.float32:
+    total = f32(0)
+    for j in range(len(values)):
+        total += values[j]
+    return total
+
+
+@row_loop
+def _newton_steps(
+    plan: CellPlan, light: LightLoss, scratch: Scratch, first: int, start: int, n: int, shared: bool
+) -> None:
+    """Solve for `n` active cells from `start`, at most 16. The steps are left in `scratch.lanes[1]`."""
+    factors, ridge, vectors, gradient = scratch.factors, scratch.lanes[0], scratch.lanes[1], scratch.by_cell[0]
+    for lane in range(WIDTH):
+        a = start + min(lane, n - 1)
+        i = scratch.active[a]
+        anchor = light.anchor[first + i]
+        own = plan.shared_hessians[anchor] if shared else scratch.cell_hessians[a]
+        weight = _sum(scratch.tile[WEIGHT, i]) if shared else f32(1)
+        rest = plan.light_hessians[anchor] if len(plan.light_hessians) else own
+        total = f32(light.total[first + i])
+        for p in range(len(factors)):
+            factors[p, lane] = weight * own[p] + total * rest[p]
+        for c in range(len(vectors)):
+            ridge[c, lane], vectors[c, lane] = plan.ridge[c], gradient[a, c]
+    factorize(factors, ridge)
+    solve(factors, vectors)
+
+
+@row_loop
+def _line_search(
+    data: TileInput, plan: CellPlan, light: LightLoss, scratch: Scratch, first: int, a: int,
+    free: np.ndarray, out: np.ndarray,
+) -> bool:  # fmt: skip
+    """Move the a-th active cell along its direction, first by the length that its own curvature there gives."""
+    i, tile = scratch.active[a], scratch.tile
+    cell, move, eta, weight, trial = first + i, tile[MOVE, a], tile[ETA, i], tile[WEIGHT, i], scratch.rows[0]
+    step, bent, total = scratch.by_cell[1, i], scratch.by_cell[0, 0], light.total[first + i]
+    linear = quadratic = growth = spread = 0.0
+    for c in range(len(step)):
+        linear += (plan.ridge[c] * free[i, c] - light.counts[cell, c]) * step[c]
+        quadratic += 0.5 * plan.ridge[c] * step[c] * step[c]
+        bent[c] = _dot(plan.light_covariances[light.anchor[cell], c], step) if total > 0 else f32(0)
+        growth += light.mean[cell, c] * step[c]
+        spread += bent[c] * step[c]
+    curvature, slope, too_far, limit = f32(0), f32(0), f32(0), f32(plan.max_rise)
+    for j in range(len(move)):
+        curvature += weight[j] * move[j] * move[j]
+        slope += tile[SCORE, i, j] * move[j]
+    descent = slope - linear - total * growth
+    length = max(descent / (curvature + 2 * quadratic + total * (growth * growth + spread) + 1e-300), 0.0)
+    for j in range(len(move)):
+        too_far += f32(1) if f32(length) * move[j] > limit else f32(0)
+    for j in range(len(move) if too_far else 0):
+        length = min(length, limit / move[j]) if move[j] > 0 else length
+    for halving in range(_MAX_HALVINGS + 1):
+        length = length if halving < _MAX_HALVINGS else 0.0
+        for j in range(len(eta)):
+            trial[j] = eta[j] + f32(length) * move[j]
+        found = evaluate(data, tile, i, trial, scratch.rows[1])
+        grown = total * np.exp(min(length * (growth + 0.5 * length * spread), 50.0))
+        change = found - out[LOSS, cell] + length * (linear + length * quadratic) + grown - total
+        enough = _ROUNDING * abs(found + light.loss[cell]) - _SUFFICIENT * length * descent
+        if (change <= enough and found < np.inf) or (length * descent < _CLOSE and change < _HARMLESS):
+            break
+        length *= 0.5
+    for j in range(len(eta)):
+        eta[j] = trial[j]
+    light.loss[cell] += grown - total - length * _dot(light.counts[cell], step)
+    light.total[cell], out[LOSS, cell], out[GAIN, cell] = grown, found, out[GAIN, cell] - change
+    for c in range(len(step)):
+        free[i, c] += length * step[c]
+        light.mean[cell, c] += length * bent[c]
+    return length * descent > 1e-7 * scratch.decrements[i]
+
+
+@row_loop
+def _fit_tile(
+    data: TileInput, plan: CellPlan, light: LightLoss, scratch: Scratch, first: int, free: np.ndarray, out: np.ndarray
+) -> None:
+    """Newton's method for each row of `free`, with conjugate directions while the Hessians are shared."""
+    n_active, size = free.shape
+    tile, active, steps = scratch.tile, scratch.active, scratch.lanes[1]
+    gradient, direction, moving = scratch.by_cell[0], scratch.by_cell[1], scratch.by_cell[2]
+    for i in range(n_active):
+        active[i] = i
+    for turn in range(plan.max_steps):
+        shared = turn < plan.shared_steps
+        _multiply_rows(tile, np.int64(SCORE), active[:n_active], plan.basis, gradient)
+        if not shared:
+            _multiply_rows(tile, np.int64(WEIGHT), active[:n_active], plan.products, scratch.cell_hessians)
+        for a in range(n_active):
+            i = active[a]
+            for c in range(size):
+                pull = light.counts[first + i, c] - light.total[first + i] * light.mean[first + i, c]
+                gradient[a, c] += pull - plan.ridge[c] * free[i, c]
+        n_moving = 0
+        for a in range(n_active):
+            lane, i = a % WIDTH, active[a]
+            if lane == 0:
+                _newton_steps(plan, light, scratch, first, a, min(WIDTH, n_active - a), shared)
+            decrement = 0.0
+            for c in range(size):
+                decrement += steps[c, lane] * gradient[a, c]
+            if decrement > plan.tolerance:
+                memory = decrement / scratch.decrements[i] if shared and turn else 0.0
+                memory = memory if memory < 1 and _dot(direction[i], gradient[a]) * memory > -0.5 * decrement else 0.0
+                for c in range(size):
+                    moving[n_moving, c] = direction[i, c] = steps[c, lane] + memory * direction[i, c]
+                scratch.decrements[i], active[n_moving] = decrement, i
+                n_moving += 1
+            elif 0 < decrement < _CLOSE:
+                # The last step is too small to need checking, or to change the sums.
+                for c in range(size):
+                    free[i, c] += steps[c, lane]
+                    out[LOSS, first + i] -= plan.ridge[c] * steps[c, lane] * (free[i, c] - 0.5 * steps[c, lane])
+                out[LOSS, first + i] -= 0.5 * decrement
+        if n_moving:
+            gemm(moving[:n_moving], False, data.genes[len(data.genes) - size :], False, 0.0, tile[MOVE, :n_moving])
+        n_active = 0
+        for a in range(n_moving):
+            if _line_search(data, plan, light, scratch, first, a, free, out):
+                active[n_active] = active[a]
+                n_active += 1
+            else:
+                out[UNCONVERGED, first + active[a]] = 1
+        if n_active == 0:
+            return
+    for a in range(n_active):
+        out[UNCONVERGED, first + active[a]] = 1
+
+
+@row_loop
+def _add_gene_sums(data: TileInput, sums: GeneSums, cells: np.ndarray, first: int, n: int, scratch: Scratch) -> None:
+    tile, importance, columns, scaled = (
+        scratch.tile,
+        sums.importance[first : first + n],
+        scratch.columns[0],
+        scratch.columns[1],
+    )
+    if len(sums.gradient):
+        for c in range(len(columns)):
+            for i in range(n):
+                columns[c, i], scaled[c, i] = cells[first + i, c], importance[i] * cells[first + i, c]
+        gemm(scaled[:, :n], False, tile[SCORE, :n], False, 0.0, scratch.gene_gradient)
+        for c in range(len(columns)):
+            for j in range(tile.shape[2]):
+                sums.gradient[c, j] += scratch.gene_gradient[c, j]
+    if len(sums.hessian):
+        pack_products(columns, importance, n, scratch.gene_products)
+        gemm(scratch.gene_products[:, :n], False, tile[WEIGHT, :n], False, 1.0, sums.hessian)
     for i in range(n if len(sums.batch) else 0):
         for side in range(2):
             total, values, share = sums.batch[sums.local_batch[first + i], side], tile[SCORE + side, i], importance[i]
             for j in range(len(total)):
                 total[j] += share * values[j]
+    for i in range(n if len(sums.noise) else 0):
+        y, eta, share = tile[Y, i], tile[ETA, i], importance[i]
+        errors, means, squares = sums.noise[0], sums.noise[1], sums.noise[2]
+        for j in range(len(eta)):
+            mean = fast_exp(min(max(eta[j], f32(-40)), f32(30)))
+            damping = data.precision[j] / (data.precision[j] + mean)
+            errors[j] += share * ((y[j] - mean) * damping) ** 2
+            means[j] += share * mean * damping * damping
+            squares[j] += share * (mean * damping) ** 2
 
 
 @kernel
 def sweep_block(
     data: TileInput,
     plan: CellPlan,
+    light: LightLoss,
     sums: GeneSums,
+    scratch: Scratch,
     cells: np.ndarray,
     out: np.ndarray,
-    tile: np.ndarray,
-    baseline: float,
-) -> tuple[int, float]:
-    """Update the free columns of `cells`, fill `sums`, and write each cell's loss and summed weights to `out`.
-
-    It returns how many cells did not converge, and the loss at η = `baseline` unless that is NaN.
-    """
-    (size, height), losses = plan.ridge.shape, out[0]
-    n_unconverged, baseline_loss = 0, 0.0
-    n_products = plan.products.shape[1]
-    spare = np.empty((2, tile.shape[2]), np.float32)
-    factors, fresh = np.zeros((n_products, height)), np.zeros((n_products, height))
-    cell_product = np.empty((height, n_products), np.float32)
-    gene_product = np.empty((len(sums.hessian), height), np.float32)
+) -> None:
+    """Update the free columns of `cells`, fill `sums`, and write the rows of `out`, which starts as zeros."""
+    tile, height = scratch.tile, len(scratch.active)
     for first in range(0, len(cells), height):
         n = min(height, len(cells) - first)
-        load(data, cells, first, n, tile, spare[0])
-        evaluate_all(data, tile, losses[first : first + n], spare[1])
-        if size:
-            free = cells[first : first + n, cells.shape[1] - size :]
-            own = losses[first : first + n]
-            n_unconverged += _fit_tile(data, plan, free, own, tile, spare, factors, fresh, cell_product)
-        _add_gene_sums(sums, cells, first, n, tile, gene_product)
-        _add_batch_sums(sums, first, tile, out[1, first : first + n])
-        if baseline == baseline:
-            baseline_loss += _constant_loss(data, tile, sums.importance[first : first + n], baseline, spare)
-    return n_unconverged, baseline_loss
+        load(data, cells, first, n, tile, scratch.rows[0])
+        for i in range(n):
+            out[LOSS, first + i] = evaluate(data, tile, i, tile[ETA, i], scratch.rows[1])
+        if len(plan.ridge):
+            _fit_tile(
+                data, plan, light, scratch, first, cells[first : first + n, cells.shape[1] - len(plan.ridge) :], out
+            )
+        _add_gene_sums(data, sums, cells, first, n, scratch)
+        for i in range(n):
+            out[LOSS, first + i] += light.loss[first + i]
+            out[INFORMATION, first + i] = _sum(tile[WEIGHT, i]) + light.total[first + i]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,13 @@ class GeneSide:
         gene_ids = np.arange(len(state.genes), dtype=np.int32)[own]
         weighted = bool(problem.weighted or problem.holdout.width)
         return cls(problem.likelihood, genes, effects, dispersion, gene_ids, problem.holdout, weighted)
+
+    def only(self, ids: np.ndarray) -> GeneSide:
+        """For blocks that hold only the genes `ids`."""
+        genes, effects = self.genes.take(ids, axis=1), self.batch_effects.take(ids, axis=1)
+        return replace(
+            self, genes=genes, batch_effects=effects, dispersion=self.dispersion[ids], gene_ids=self.gene_ids[ids]
+        )
 
     def tile_input(self, block: Block, rows: Rows) -> tiles.TileInput:
         seed, start, width = self.holdout

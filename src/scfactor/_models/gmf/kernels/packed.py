@@ -1,19 +1,61 @@
 """Many small symmetric systems at once.
 
-Each matrix is one column of an array whose rows are the packed lower triangle, or just the diagonal,
-so every loop runs across the systems and vectorises.
+A matrix is a column of an array whose rows are the packed lower triangle, or just the diagonal. Sixteen columns at a
+time are factorised and solved as the lanes of one SIMD value.
 """
 
 import numpy as np
 
-from scfactor._engine.jit import kernel
+from scfactor._engine.jit import kernel, plain, row_loop
+from scfactor._engine.lanes import WIDTH, aligned_zeros, load, multiply, store, subtract_product
+from scfactor._engine.simd import f32
 
-# Hessians are summed in float32, so a pivot below this share of its diagonal is rounding error.
-_JITTER = 2e-6
+# All is in float32, so a pivot below this share of its diagonal is rounding error.
+_JITTER = 4e-6
 
 
 def n_packed(size: int, diagonal: bool) -> int:
     return size if diagonal else size * (size + 1) // 2
+
+
+def packed(matrices: np.ndarray) -> np.ndarray:
+    """The lower triangle of each of some square matrices, as a row."""
+    return plain(matrices[(..., *np.tril_indices(matrices.shape[-1]))], np.float32)
+
+
+def unpacked(rows: np.ndarray, size: int) -> np.ndarray:
+    larger, smaller = np.maximum.outer(*[np.arange(size)] * 2), np.minimum.outer(*[np.arange(size)] * 2)
+    return rows[..., larger * (larger + 1) // 2 + smaller]
+
+
+def products_of(vectors: np.ndarray) -> np.ndarray:
+    """x xᵀ for each column x."""
+    size, n = vectors.shape
+    out = np.empty((n_packed(size, False), n), np.float32)
+    pack_products(plain(vectors, np.float32), np.ones(n, np.float32), n, out)
+    return out
+
+
+def factorized(matrices: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+    """The factors of the matrices plus diag(ridge), for `solved`. `ridge` is size × systems."""
+    factors = _in_lanes(matrices)
+    _factorize_all(factors, _in_lanes(ridge))
+    return factors
+
+
+def solved(factors: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """The solution for each column of `vectors`."""
+    lanes = _in_lanes(vectors)
+    _solve_all(factors, lanes)
+    return lanes.transpose(1, 0, 2).reshape(len(vectors), len(lanes) * WIDTH)[:, : vectors.shape[1]]
+
+
+def _in_lanes(columns: np.ndarray) -> np.ndarray:
+    n_rows, n = columns.shape
+    lanes, n_full = aligned_zeros((-(-n // WIDTH), n_rows, WIDTH), np.float32), n // WIDTH
+    lanes[:n_full] = columns[:, : n_full * WIDTH].reshape(n_rows, n_full, WIDTH).transpose(1, 0, 2)
+    lanes[n_full:, :, : n % WIDTH] = columns[:, n_full * WIDTH :]
+    return lanes
 
 
 @kernel
@@ -27,51 +69,62 @@ def pack_products(vectors: np.ndarray, weights: np.ndarray, n: int, out: np.ndar
             p += 1
 
 
-@kernel
-def factorize(matrices: np.ndarray, ridge: np.ndarray, n: int) -> None:
-    """Overwrite the first `n` matrices, plus diag(ridge), by Cholesky factors with inverted diagonals.
+@row_loop
+def factorize(matrices: np.ndarray, ridge: np.ndarray) -> None:
+    """Overwrite 16 matrices, plus diag(ridge), by Cholesky factors with inverted diagonals.
 
-    `ridge` is size × systems. A direction without curvature gets a zero step.
+    A direction without curvature gets a zero step. `ridge` is used up.
     """
     size = len(ridge)
-    floor, total = np.empty(n), np.empty(n)
-    for a in range(size):
-        row = a * (a + 1) // 2
-        for b in range(a if len(matrices) == size else 0, a + 1):
-            own, other = a if len(matrices) == size else row + b, b * (b + 1) // 2
-            for i in range(n):
-                total[i] = matrices[own, i]
-            if a == b:
-                for i in range(n):
-                    floor[i] = _JITTER * total[i]
-                    total[i] += ridge[a, i] + floor[i]
-            for c in range(0 if len(matrices) == size else b):
-                for i in range(n):
-                    total[i] -= matrices[row + c, i] * matrices[other + c, i]
-            if a == b:
-                for i in range(n):
-                    pivot = max(total[i], floor[i])
-                    matrices[own, i] = 1.0 / np.sqrt(pivot) if pivot > 1e-36 else 0.0
-            else:
-                for i in range(n):
-                    matrices[own, i] = total[i] * matrices[other + b, i]
+    diagonal = len(matrices) == size
+    for b in range(size):
+        row = b * (b + 1) // 2
+        own = b if diagonal else row + b
+        for i in range(WIDTH):
+            floor = f32(_JITTER) * matrices[own, i]
+            matrices[own, i] += ridge[b, i] + floor
+            ridge[b, i] = floor
+        total = load(matrices, own)
+        for c in range(0 if diagonal else b):
+            total = subtract_product(total, load(matrices, row + c), load(matrices, row + c))
+        store(matrices, own, total)
+        for i in range(WIDTH):
+            pivot = matrices[own, i] if matrices[own, i] > ridge[b, i] else ridge[b, i]
+            matrices[own, i] = f32(1) / np.sqrt(pivot) if pivot > f32(1e-36) else f32(0)
+        # Two rows at a time hide the latency of the multiply-add. An odd last row is done twice.
+        for a in range(b + 1, 0 if diagonal else size, 2):
+            upper = a * (a + 1) // 2
+            lower = upper + a + 1 if a + 1 < size else upper
+            first, second = load(matrices, upper + b), load(matrices, lower + b)
+            for c in range(b):
+                first = subtract_product(first, load(matrices, upper + c), load(matrices, row + c))
+                second = subtract_product(second, load(matrices, lower + c), load(matrices, row + c))
+            store(matrices, upper + b, multiply(first, load(matrices, own)))
+            store(matrices, lower + b, multiply(second, load(matrices, own)))
 
 
-@kernel
-def solve(factors: np.ndarray, vectors: np.ndarray, n: int) -> None:
-    """Overwrite the first `n` columns of `vectors` by the solutions of their systems."""
+@row_loop
+def solve(factors: np.ndarray, vectors: np.ndarray) -> None:
+    """Overwrite 16 columns by the solutions of their systems."""
     size = len(vectors)
-    total = np.empty(n)
     diagonal = len(factors) == size
     for turn in range(2 * size):
         forward = turn < size
         a = turn if forward else 2 * size - 1 - turn
-        for i in range(n):
-            total[i] = vectors[a, i]
+        total = load(vectors, a)
         for b in range(0 if forward else a + 1, 0 if diagonal else a if forward else size):
             p = a * (a + 1) // 2 + b if forward else b * (b + 1) // 2 + a
-            for i in range(n):
-                total[i] -= factors[p, i] * vectors[b, i]
-        p = a if diagonal else a * (a + 3) // 2
-        for i in range(n):
-            vectors[a, i] = total[i] * factors[p, i]
+            total = subtract_product(total, load(factors, p), load(vectors, b))
+        store(vectors, a, multiply(total, load(factors, a if diagonal else a * (a + 3) // 2)))
+
+
+@kernel
+def _factorize_all(matrices: np.ndarray, ridge: np.ndarray) -> None:
+    for group in range(len(matrices)):
+        factorize(matrices[group], ridge[group])
+
+
+@kernel
+def _solve_all(factors: np.ndarray, vectors: np.ndarray) -> None:
+    for group in range(len(factors)):
+        solve(factors[group], vectors[group])

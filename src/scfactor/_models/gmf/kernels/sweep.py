@@ -3,24 +3,44 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._engine import Block, GroupSums, Partial, Rows
-from scfactor._engine.jit import plain_fields
-from scfactor._engine.sums import present_groups
-from scfactor._models.design import group_sums
-from scfactor._models.gmf.kernels.anchors import Anchors
-from scfactor._models.gmf.kernels.cell_kernel import CellPlan, GeneSums, sweep_block
-from scfactor._models.gmf.kernels.cell_plan import Effort, cell_plan
+from scfactor._engine import Sums
+from scfactor._models.gmf.kernels.anchors import Assignment, seed_anchors
+from scfactor._models.gmf.kernels.block_sweep import Task, Wanted, sweep_one_block
+from scfactor._models.gmf.kernels.cell_plan import Effort, cell_plan, sharing_pays
 from scfactor._models.gmf.kernels.dense import GeneSide
-from scfactor._models.gmf.kernels.packed import n_packed
-from scfactor._models.gmf.kernels.tiles import thread_tile
-from scfactor._models.gmf.model.problem import Layout, Problem, State
+from scfactor._models.gmf.kernels.heavy import choose_heavy, slots_of
+from scfactor._models.gmf.kernels.light_cells import Expansion
+from scfactor._models.gmf.kernels.light_genes import light_sums
+from scfactor._models.gmf.kernels.noise import light_moments
+from scfactor._models.gmf.model.problem import Problem, State
 
-_ETA_ROUNDING = 2e-6
+# With fewer cells than this, an anchor's Hessian serves too few to be worth making.
+_LEAST_CELLS_TO_SHARE = 200
+_HESSIANS_AT_ONCE = 128
+# A gene keeps this share of its doubt from sweep to sweep, or it would swing between heavy and light.
+_MEMORY = 0.85
+
+
+class Hessians(NamedTuple):
+    genes: np.ndarray
+    packed: np.ndarray
+    """With a column for each of those genes."""
+
+
+class GeneDerivatives(NamedTuple):
+    gradient: np.ndarray
+    """Of the log-likelihood: free columns × genes."""
+    hessians: list[Hessians]
+    batch_scores: np.ndarray
+    batch_weights: np.ndarray
+    noise: np.ndarray | None
+    """The sums for the dispersion."""
+    doubt: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -35,25 +55,11 @@ class Sweep:
     """[X | U | Γ]ᵀ [X | U | Γ]."""
     batch_moments: np.ndarray
     """Batches × (1, X, U, Γ)."""
-    gradient: np.ndarray
-    """Of the log-likelihood: free columns × genes."""
-    hessian: np.ndarray
-    batch_scores: np.ndarray
-    batch_weights: np.ndarray
+    genes: GeneDerivatives
     baseline_loss: float
     n_unconverged: int
-
-
-class _Task(NamedTuple):
-    side: GeneSide
-    layout: Layout
-    plan: CellPlan
-    anchors: Anchors | None
-    diagonal: bool
-    gene_sums: bool
-    gene_hessians: bool
-    batch_sums: bool
-    baseline: float | None
+    expansion_error: float
+    """In an exact sweep: the objective, less what the expansion made of it."""
 
 
 def sweep(
@@ -64,33 +70,34 @@ def sweep(
     gene_sums: bool = True,
     gene_hessians: bool = True,
     batch_sums: bool = True,
+    noise: bool = False,
     diagonal: bool = False,
     baseline: float | None = None,
 ) -> Sweep:
-    """It updates `state.cells` in place. With `diagonal`, all Hessians are only their diagonals.
+    """It updates the cells, anchors and curvature of `state`. With `diagonal`, all Hessians are only their diagonals.
 
     `baseline` is a constant η whose loss is wanted too.
     """
-    side = GeneSide.of(problem, state)
-    plan = cell_plan(side, state.cell_ridge(problem), effort, diagonal, state.curvature)
-    task = _Task(
-        side, state.layout, plan, effort.anchors, diagonal, gene_sums, gene_sums and gene_hessians, batch_sums, baseline
-    )
+    size = state.layout.gene_free.stop * gene_sums
+    wanted = Wanted(size, gene_sums and gene_hessians, diagonal, batch_sums or noise or gene_sums, noise, baseline)
+    task = _task(problem, state, effort, wanted)
     found = problem.source.map_reduce(
-        _sweep_block, task, {**problem.rows, "cells": state.cells}, {"cells": state.cells}
+        sweep_one_block, task, {**problem.rows, "cells": state.cells}, {"cells": state.cells}
     )
-    batch = found.get("batch", np.zeros((0, 2, problem.n_genes)))
-    if batch_sums:
-        state.curvature = batch[:, 1].sum(axis=0) / max(found["batch_moments"][:, 0].sum(), 1e-300)
+    genes = _gene_derivatives(problem, task, found)
+    if wanted.batch_sums:
+        state.curvature = genes.batch_weights.sum(axis=0) / max(found["batch_moments"][:, 0].sum(), 1e-300)
+    if genes.doubt is not None:
+        state.doubt = genes.doubt if state.doubt is None else np.maximum(genes.doubt, _MEMORY * state.doubt)
+    if task.assignment is not None:
+        members = found["members"][found["members"][:, 0] > 0]
+        state.anchors = (members[:, 1:] / members[:, :1]).astype(np.float32) if len(members) else None
     return Sweep(
-        **{
-            name: found[name]
-            for name in ("loss", "cell_losses", "cell_information", "moments", "batch_moments", "gradient", "hessian")
-        },
-        batch_scores=batch[:, 0],
-        batch_weights=batch[:, 1],
+        **{name: found[name] for name in ("loss", "cell_losses", "cell_information", "moments", "batch_moments")},
+        genes=genes,
         baseline_loss=found["baseline_loss"],
         n_unconverged=int(found["n_unconverged"]),
+        expansion_error=found.get("expansion_error", 0.0),
     )
 
 
@@ -98,50 +105,71 @@ def objective(problem: Problem, state: State, found: Sweep) -> float:
     """Half the scaled deviance, plus the penalties."""
     layout = state.layout
     penalty = state.cell_ridge(problem) @ found.moments.diagonal()[layout.cell_free]
-    penalty += np.sum(state.gene_ridge(problem) * state.genes[:, layout.gene_free] ** 2)
-    penalty += problem.batch_ridge * np.sum(state.batch_effects**2)
+    penalty += np.vdot(state.gene_ridge(problem), np.square(state.genes[:, layout.gene_free]))
+    penalty += problem.batch_ridge * np.vdot(state.batch_effects, state.batch_effects)
     total = found.loss + 0.5 * float(penalty)
     return total if math.isfinite(total) else math.inf
 
 
-def _rounding_floor(block: Block, side: GeneSide) -> float:
-    """The Newton decrement that is left where η is as close as float32 gets, for the deepest cell."""
-    counts = replace(block, data=np.nan_to_num(block.data)).to_matrix()
-    return _ETA_ROUNDING**2 * float(np.max(counts @ (1 / side.dispersion)))
+def renew_heavy(problem: Problem, state: State, *, trust_dispersion: bool = True) -> None:
+    if problem.skips_zeros:
+        state.heavy = choose_heavy(problem, state, trust_dispersion=trust_dispersion)
 
 
-def _sweep_block(block: Block, rows: Rows, task: _Task) -> Partial:
-    side, n_genes = task.side, block.n_cols
-    n_batches, height = len(side.batch_effects), task.plan.ridge.shape[1]
-    plan = plain_fields(task.plan)
-    if side.likelihood.deep and side.likelihood.family.dispersion != "shape" and plan.tolerance:
-        plan = plan._replace(tolerance=max(plan.tolerance, _rounding_floor(block, side)))
-    present, local = present_groups(rows["batch"])
-    size = task.layout.gene_free.stop if task.gene_sums else 0
-    mass = rows["importance"] * (rows["weight"] > 0)
-    sums = GeneSums(
-        gradient=np.zeros((size, n_genes)),
-        hessian=np.zeros((n_packed(size, task.diagonal) * task.gene_hessians, n_genes), np.float32),
-        batch=np.zeros((len(present) if task.batch_sums else 0, 2, n_genes)),
-        local_batch=local,
-        importance=mass,
+def _task(problem: Problem, state: State, effort: Effort, wanted: Wanted) -> Task:
+    whole, ridge = GeneSide.of(problem, state), state.cell_ridge(problem)
+    if state.heavy is None:
+        renew_heavy(problem, state)
+    # Where most genes are heavy, the rest are too.
+    skips = problem.skips_zeros and state.heavy is not None and len(state.heavy) < 0.7 * problem.n_genes
+    shares = problem.n_active >= _LEAST_CELLS_TO_SHARE and not problem.has_weight_layer and not wanted.diagonal
+    shares &= effort.max_steps > 0 and sharing_pays(problem.n_genes, len(ridge))
+    if (skips or shares) and state.anchors is None:
+        state.anchors = seed_anchors(problem, state)
+    anchors = state.anchors if skips or shares else None
+    side, expansion, slots, moments = whole, None, None, None
+    if skips:
+        assert state.heavy is not None
+        assert anchors is not None
+        light, slots = slots_of(state.heavy, problem.n_genes)
+        side, expansion = whole.only(state.heavy), Expansion.of(whole.only(light), anchors, problem.source.runtime)
+        moments = expansion.second_moments, expansion.covariances
+    plan = cell_plan(side, ridge, effort, wanted.diagonal, anchors, moments)
+    assignment = None if anchors is None else Assignment.of(state)
+    return Task(whole, side, plan, effort, wanted, assignment, expansion, slots)
+
+
+def _gene_derivatives(problem: Problem, task: Task, found: Sums) -> GeneDerivatives:
+    """The heavy genes' as they were summed, and the light genes' from the expansion."""
+    wanted, heavy, n_genes = task.wanted, task.side.gene_ids, problem.n_genes
+    by_batch = found.get("batch", np.zeros((0, 2, len(heavy))))
+    ranges = [slice(at, at + _HESSIANS_AT_ONCE) for at in range(0, len(heavy) * wanted.hessians, _HESSIANS_AT_ONCE)]
+    hessians = [Hessians(heavy[own], found["hessian"][:, own]) for own in ranges]
+    if task.expansion is None or not wanted.batch_sums:
+        return GeneDerivatives(found["gradient"], hessians, by_batch[:, 0], by_batch[:, 1], found.get("noise"))
+    light, size = task.expansion.side.gene_ids, wanted.n_columns
+    parts, heavy_doubt = light_sums(
+        task.expansion, task.side, found, size, problem.source.runtime, squares=wanted.noise
     )
-    cells, losses = rows["cells"].copy(), np.empty((2, block.n_rows))
-    if task.anchors is not None:
-        task.anchors.place(block, rows, cells)
-    baseline = math.nan if task.baseline is None else task.baseline
-    tile = thread_tile(height, n_genes)
-    n_unconverged, baseline_loss = sweep_block(side.tile_input(block, rows), plan, sums, cells, losses, tile, baseline)
-    with_ones = np.hstack([np.ones((len(cells), 1)), cells])
-    totals = {
-        "loss": losses[0] @ mass,
-        "baseline_loss": baseline_loss,
-        "n_unconverged": n_unconverged,
-        "gradient": sums.gradient,
-        "hessian": sums.hessian,
-        "moments": (with_ones[:, 1:] * mass[:, None]).T @ with_ones[:, 1:],
-        "batch_moments": GroupSums(present, group_sums(with_ones, local, len(present), mass), n_batches),
-    }
-    if task.batch_sums:
-        totals["batch"] = GroupSums(present, sums.batch, n_batches)
-    return Partial(totals, {"cells": cells, "cell_losses": losses[0], "cell_information": losses[1].astype(np.float32)})
+    rows = np.arange(size) * (np.arange(size) + 3) // 2 if wanted.diagonal else slice(None)
+    hessians += [Hessians(light[part.genes], part.hessian[rows]) for part in parts if wanted.hessians]
+    means = np.hstack([part.batch_means for part in parts])
+    order = np.empty(n_genes, np.int64)
+    order[np.concatenate([heavy, light])] = np.arange(n_genes)
+
+    def joined(of_heavy: np.ndarray, of_light: np.ndarray) -> np.ndarray:
+        return np.hstack([of_heavy, of_light]).take(order, axis=-1)
+
+    noise = None
+    if wanted.noise:
+        squares, n_cells = np.concatenate([part.squares for part in parts]), float(problem.mass.sum())
+        own = light_moments(found["light_noise"], means.sum(axis=0), squares, task.expansion.side.dispersion, n_cells)
+        noise = joined(found["noise"], own)
+    return GeneDerivatives(
+        joined(found["gradient"], found["light_counts"].T - np.hstack([part.gradient for part in parts])),
+        hessians,
+        joined(by_batch[:, 0], found["light_batch_counts"] - means),
+        joined(by_batch[:, 1], means),
+        noise,
+        joined(heavy_doubt, np.concatenate([part.doubt for part in parts])),
+    )

@@ -139,12 +139,6 @@ def evaluate(data: TileInput, tile: np.ndarray, i: int, eta: np.ndarray, loss: n
     return np.float64(total)
 
 
-@row_loop
-def evaluate_all(data: TileInput, tile: np.ndarray, losses: np.ndarray, spare: np.ndarray) -> None:
-    for i in range(len(losses)):
-        losses[i] = evaluate(data, tile, i, tile[ETA, i], spare)
-
-
 @kernel
 def evaluate_rows(data: TileInput, cells: np.ndarray, first: int, n: int, tile: np.ndarray) -> None:
     """Load and evaluate a tile for code outside kernels. Each entry's loss is left in MOVE."""

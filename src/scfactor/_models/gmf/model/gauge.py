@@ -49,6 +49,9 @@ class Gauge(NamedTuple):
             np.copyto(state.cells[rows], moved, where=True if active[rows].all() else active[rows, None])
 
         problem.source.runtime.map_ranges(change, problem.n_cells, _ROWS_AT_ONCE)
+        if state.anchors is not None:
+            typical = np.bincount(batch, minlength=len(shift)).astype(np.float32) @ shift / len(batch)
+            state.anchors = (state.anchors - typical) @ forward
         state.genes, state.batch_effects = self.on_genes(state.genes, state.batch_effects, state.layout)
 
     def on_genes(self, genes: np.ndarray, effects: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray]:

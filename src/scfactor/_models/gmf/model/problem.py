@@ -7,6 +7,7 @@ In that order the genes' free columns come first and the cells' free columns las
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +69,14 @@ class Holdout(NamedTuple):
 _NO_HOLDOUT = Holdout()
 
 
+class Sparsity(NamedTuple):
+    """What decides which genes a sweep must treat exactly, where it may skip the zeros of the others."""
+
+    values_per_cell: float
+    burst_sizes: np.ndarray
+    """By gene: Σy² / Σy − 1, about its mean in the cells where it is on."""
+
+
 @dataclass(frozen=True)
 class Problem:
     source: BlockSource
@@ -82,6 +91,13 @@ class Problem:
     holdout: Holdout = _NO_HOLDOUT
     held_batches: np.ndarray | None = None
     shrinks_batches: bool = False
+    has_weight_layer: bool = False
+    sparsity: Sparsity | None = None
+    """Given if sweeps may approximate the zeros of the light genes."""
+
+    @property
+    def skips_zeros(self) -> bool:
+        return self.sparsity is not None and not self.holdout.width
 
     @property
     def held(self) -> np.ndarray:
@@ -96,7 +112,7 @@ class Problem:
     def n_genes(self) -> int:
         return self.source.n_cols
 
-    @property
+    @cached_property
     def mass(self) -> np.ndarray:
         """How much each cell counts in averages over cells."""
         return self.rows["importance"] * (self.rows["weight"] > 0)
@@ -117,7 +133,8 @@ class Problem:
         """The given cells in memory, each standing for `inflation` times as many as before."""
         rows = {name: values[cells] for name, values in self.rows.items()}
         rows["importance"] = (rows["importance"] * inflation).astype(np.float32)
-        return replace(self, source=LocalSource.of(self.source.gather(cells), self.source.runtime), rows=rows)
+        source = LocalSource.of(self.source.gather(cells), self.source.runtime).with_row_cost(self.source.row_cost)
+        return replace(self, source=source, rows=rows)
 
 
 @dataclass
@@ -137,6 +154,12 @@ class State:
     """Each gene's mean Fisher weight in the last sweep; zeros before the first."""
     least_scale: float = 1e-30
     """A floor for an estimated scale, which a perfect fit would send to 0."""
+    anchors: np.ndarray | None = None
+    """Typical rows of `cells`, kept from sweep to sweep. A sweep that needs them and finds none makes them."""
+    heavy: np.ndarray | None = None
+    """Likewise the genes (ascending) that are exact in a sweep that skips zeros."""
+    doubt: np.ndarray | None = None
+    """By gene, from the last such sweep: what it has to lose by being light."""
 
     @property
     def scores(self) -> np.ndarray:
@@ -158,6 +181,7 @@ class State:
             cells=np.hstack([self.cells[:, x], scores, self.cells[:, z]], dtype=np.float32),
             genes=np.hstack([self.genes[:, x], loadings, self.genes[:, z]]),
             batch_effects=self.batch_effects.copy(),
+            anchors=None,
         )
 
     def with_components(self, kept: np.ndarray | slice) -> State:

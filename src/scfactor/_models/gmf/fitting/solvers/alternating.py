@@ -14,11 +14,12 @@ from scfactor._models.gmf.fitting.solvers.descent import (
     Point,
     StopReason,
     gradient_residual,
+    resolution,
     yardstick,
 )
 from scfactor._models.gmf.fitting.tuning import Tuner
 from scfactor._models.gmf.kernels.cell_plan import CONVERGED, ONE_STEP, ROUGH, Effort
-from scfactor._models.gmf.kernels.sweep import Sweep, objective, sweep
+from scfactor._models.gmf.kernels.sweep import Sweep, objective, renew_heavy, sweep
 from scfactor._models.gmf.model.gauge import rebalance
 from scfactor._models.gmf.model.problem import Problem, State
 
@@ -27,7 +28,9 @@ _MOMENTUM = 0.6
 # A step that raised the objective is cut to this share, so many times, and then undone.
 _RETREAT_SHARE, _MAX_RETREATS = 0.25, 6
 # The genes' Hessians serve for this many sweeps, once a step promises less than this share of the objective.
-_HESSIAN_LIFE, _SMALL_STEP = 3, 1e-2
+_HESSIAN_LIFE, _SMALL_STEP = 4, 1e-2
+# They also outlive a new dispersion that moves the Fisher weights by less than this share.
+_SMALL_RETUNING = 0.2
 # Along a flat valley each step promises little while the objective keeps falling, by more than this many times
 # `tol`. Promises that shrink to this share of the last show that the valley has ended.
 _VALLEY_FALL, _QUADRATIC_RATE = 3.0, 0.1
@@ -36,6 +39,9 @@ _VALLEY_FALL, _QUADRATIC_RATE = 3.0, 0.1
 _DIAGONAL_STEP, _SHRINK, _GROW, _LEAST_STEP = 0.7, 0.5, 1.15, 0.05
 # The cells need a sweep to follow a new dispersion and penalty before these are estimated again.
 _SWEEPS_PER_TUNING = 2
+_WINDOW = 2
+# After so many sweeps the rare types have emerged, and the anchors are seeded again.
+_RESEEDING = 3
 
 
 @dataclass
@@ -79,12 +85,18 @@ def alternate(
         # 1. Step every cell's scores, and sum the genes' derivatives at the new scores.
         renew = search.systems_age >= _HESSIAN_LIFE
         own_effort = _cell_effort(search, first, effort, diagonal)
-        found = sweep(problem, state, own_effort, gene_hessians=renew, diagonal=diagonal)
+        tunes = tuner.pending and search.n_sweeps % _SWEEPS_PER_TUNING == _SWEEPS_PER_TUNING - 1
+        if search.n_sweeps == _RESEEDING:
+            state.anchors = None
+        if renew and effort.max_steps and not search.n_retreats:
+            renew_heavy(problem, state, trust_dispersion=not tuner.dispersion_is_rough)
+        noise = tunes and tuner.dispersion is not None
+        found = sweep(problem, state, own_effort, gene_hessians=renew, noise=noise, diagonal=diagonal)
         value = objective(problem, state, found)
         search.n_sweeps += 1
 
         # 2. If the genes' last step made things worse, take most of it back, and sweep again.
-        if search.trace and value > search.trace[-1] + ROUNDING * yardstick(problem, search.trace[-1]):
+        if _went_uphill(problem, search, value):
             _retreat(search, state)
             reason = _stop_reason(problem, search, tuner, max_sweeps, tol)
             continue
@@ -101,9 +113,10 @@ def alternate(
         reason = _stop_reason(problem, search, tuner, max_sweeps, tol)
 
         # 4. In the first sweeps, estimate the dispersion and the penalty again. That changes the objective.
-        if tuner.pending and search.n_sweeps % _SWEEPS_PER_TUNING == 0:
-            tuner.update(problem, state)
-            search.trace, search.systems_age = [], _HESSIAN_LIFE
+        if tunes:
+            tuner.update(problem, state, found.genes.noise)
+            search.trace = []
+            search.systems_age += _HESSIAN_LIFE * (tuner.change > _SMALL_RETUNING)
 
         # 5. Rebalance the factors, which lowers the penalty and changes no mean, and take the step.
         _rebalance_and_move(problem, state, found, search, step)
@@ -120,7 +133,21 @@ def _stop_reason(problem: Problem, search: _Search, tuner: Tuner, max_sweeps: in
         in_valley = fallen > (_VALLEY_FALL * tol + ROUNDING) * scale and promises[-1] > _QUADRATIC_RATE * promises[-2]
         if promises[-1] <= tol * scale and not in_valley:
             return "tolerance"
+        # The expansion's own noise keeps the steps from vanishing, so there the objective has to level off.
+        if (
+            problem.skips_zeros
+            and len(trace) > _WINDOW
+            and min(trace[:-_WINDOW]) - min(trace[-_WINDOW:]) <= _WINDOW * tol * scale
+        ):
+            return "tolerance"
     return "max_iter" if search.n_sweeps >= max_sweeps else None
+
+
+def _went_uphill(problem: Problem, search: _Search, value: float) -> bool:
+    """Where zeros are skipped, a rise that shorter steps do not cure came from the expansion."""
+    if not search.trace or (problem.skips_zeros and search.n_retreats == 2 and math.isfinite(value)):
+        return False
+    return value > search.trace[-1] + resolution(problem) * yardstick(problem, search.trace[-1])
 
 
 def _cell_effort(search: _Search, first: Effort, usual: Effort, diagonal: bool) -> Effort:
@@ -145,7 +172,10 @@ def _gene_step(
     step, promised = newton_move(problem, state, found, search.systems)
     search.promises.append(promised)
     if diagonal:
-        turned = np.sum(found.hessian.T * step.genes * search.plain_step, axis=1) < 0
+        diagonals = np.zeros_like(step.genes)
+        for own in found.genes.hessians:
+            diagonals[own.genes] = own.packed.T
+        turned = np.sum(diagonals * step.genes * search.plain_step, axis=1) < 0
         search.step_sizes = np.clip(search.step_sizes * np.where(turned, _SHRINK, _GROW), _LEAST_STEP, 1.0)
         search.plain_step = step.genes * search.step_sizes[:, None]
         step = Move(search.plain_step, _DIAGONAL_STEP * step.batch_effects)

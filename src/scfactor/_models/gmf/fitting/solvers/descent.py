@@ -8,6 +8,8 @@ from scfactor._models.gmf.model.problem import Problem
 
 ROUNDING = 5e-7
 """Relative noise in the objective, which is summed from float32 terms."""
+# Where zeros are skipped it moves by this much more, as cells change anchors and genes their kind.
+_EXPANSION_NOISE = 1e-3
 # Noise gives an objective near ½ an entry. Far below that a fit is perfect, and shares of it mean nothing.
 _PERFECT_PER_ENTRY = 1e-4
 
@@ -32,6 +34,11 @@ class Descent(NamedTuple):
     last_move: Move | None = None
     """It follows the last value of `trace`, and has not been checked."""
     systems: GeneSystems | None = None
+
+
+def resolution(problem: Problem) -> float:
+    """The share by which the objective must rise to show that a step was bad."""
+    return _EXPANSION_NOISE if problem.skips_zeros else ROUNDING
 
 
 def yardstick(problem: Problem, objective: float) -> float:

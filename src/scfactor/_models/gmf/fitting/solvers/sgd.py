@@ -15,7 +15,6 @@ import numpy as np
 
 from scfactor._engine import Block, Rows
 from scfactor._models.design import group_sums
-from scfactor._models.gmf.fitting.dispersion import tile_moments
 from scfactor._models.gmf.fitting.gene_step import GeneSystems, newton_move
 from scfactor._models.gmf.fitting.solvers.descent import (
     ROUNDING,
@@ -28,6 +27,7 @@ from scfactor._models.gmf.fitting.solvers.descent import (
 from scfactor._models.gmf.fitting.tuning import Tuner
 from scfactor._models.gmf.kernels.cell_plan import FROZEN, Effort
 from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles
+from scfactor._models.gmf.kernels.noise import tile_moments
 from scfactor._models.gmf.kernels.sweep import objective, sweep
 from scfactor._models.gmf.model.gauge import rebalance
 from scfactor._models.gmf.model.problem import Problem, State

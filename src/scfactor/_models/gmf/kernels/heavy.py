@@ -1,0 +1,106 @@
+"""Which fits may skip zeros, and which genes are heavy: exact in every sweep. All others are light."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from scfactor._engine import Block
+from scfactor._engine.jit import exact_kernel, plain
+from scfactor._engine.summary import Summary
+from scfactor._models.gmf.model.problem import Problem, Sparsity, State
+
+# A light gene costs as much as a few hundred cells of a heavy one, and more with every batch.
+_LEAST_CELLS, _LEAST_CELLS_PER_BATCH, _LEAST_GENES = 500, 16, 400
+_LEAST_HEAVY = 128
+# The light genes' estimated errors may add up to these shares of the objective's scale.
+_SPREAD_BUDGET, _DISPERSION_BUDGET = 0.005, 0.005
+# For their spread alone, no more genes are heavy than this many times the stored values of a cell.
+_MOST_PER_VALUE = 2.0
+_GUESSED_DOUBT = 0.05
+# A heavy gene gives way only to one with this many times its error, since every change disturbs the descent.
+_LOYALTY = 2.0
+# A gene whose counts come in larger bursts is always heavy, and there are this many times as many in all.
+_LARGEST_LIGHT_BURST, _BEYOND_BURSTS = 4.0, 1.5
+# Ctrl-C waits for a block, and the last sweep visits all its entries.
+_LEAST_ROW_COST = 1 / 16
+
+
+def skipping_zeros(problem: Problem, summary: Summary) -> Problem:
+    """The same problem with sweeps that approximate the light genes, if its model allows that and it pays."""
+    likelihood, per_cell = problem.likelihood, summary.n_nonzero / problem.n_cells
+    suits = likelihood.is_log_counts and likelihood.family.dispersion != "scale" and not likelihood.deep
+    pays = problem.n_active >= max(_LEAST_CELLS, _LEAST_CELLS_PER_BATCH * problem.n_batches)
+    if not suits or problem.weighted or problem.has_offset_layer:
+        return problem
+    if not pays or problem.n_genes < max(_LEAST_GENES, 2 * per_cell):
+        return problem
+    bursts = np.maximum(summary.gene_squares / np.maximum(summary.gene_sums, 1e-30) - 1, 0)
+    source = problem.source.with_row_cost(int(max(per_cell, _LEAST_ROW_COST * problem.n_genes)))
+    return replace(problem, source=source, sparsity=Sparsity(per_cell, bursts))
+
+
+def choose_heavy(problem: Problem, state: State, *, trust_dispersion: bool) -> np.ndarray:
+    """The genes with the most to lose, in nats, from the two things that are assumed of light ones.
+
+    The expansion is right to second order in the change of a gene's η among an anchor's cells. And a light gene is
+    fitted as Poisson, which is less efficient the larger its dispersion is beside its counts.
+    """
+    assert problem.sparsity is not None
+    bursts, n_cells = problem.sparsity.burst_sizes, float(problem.mass.sum())
+    expected = state.curvature * n_cells
+    # Until a sweep has measured it, genes with many counts in few cells are the doubtful ones.
+    guess = _GUESSED_DOUBT * expected * (1 + bursts)
+    by_spread = guess if state.doubt is None else state.doubt + 0.01 * guess
+    excess = np.minimum(state.dispersion * bursts, 1) * (problem.likelihood.family.dispersion == "shape")
+    by_dispersion = excess**2 * (state.layout.width / 2 + 0.05 * expected) * trust_dispersion
+    errors = by_spread + by_dispersion
+    if state.heavy is not None:
+        errors[state.heavy] *= _LOYALTY
+    errors[bursts > _LARGEST_LIGHT_BURST] = np.inf
+    order, scale = np.argsort(-errors, kind="stable"), np.minimum(expected, n_cells).sum()
+
+    def needed(errors: np.ndarray, budget: float) -> int:
+        return int(np.count_nonzero(np.cumsum(errors[order[::-1]]) > budget * scale))
+
+    n_heavy = min(needed(by_spread, _SPREAD_BUDGET), int(_MOST_PER_VALUE * problem.sparsity.values_per_cell))
+    n_heavy = max(
+        n_heavy, _LEAST_HEAVY, int(np.isinf(errors).sum() * _BEYOND_BURSTS), needed(by_dispersion, _DISPERSION_BUDGET)
+    )
+    return np.sort(order[: -(-n_heavy // 16) * 16])
+
+
+def slots_of(heavy: np.ndarray, n_genes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The light genes, and for `split` each gene's place among its kind, complemented for a heavy one."""
+    is_light = np.ones(n_genes, bool)
+    is_light[heavy] = False
+    slots = (np.cumsum(is_light) - 1).astype(np.int32)
+    slots[heavy] = ~np.arange(len(heavy))
+    return np.flatnonzero(is_light), slots
+
+
+def split(block: Block, slots: np.ndarray, n_heavy: int) -> tuple[Block, Block]:
+    """The heavy and the light columns."""
+    indptr = np.zeros((2, block.n_rows + 1), np.int64)
+    indices, data = (np.empty((2, len(block.data) + 1), dtype) for dtype in (np.int32, np.float32))
+    _split(*block.csr, plain(slots), indptr, indices, data)
+    heavy, light = (
+        Block(indptr[kind], indices[kind, : indptr[kind, -1]], data[kind, : indptr[kind, -1]], n_cols)
+        for kind, n_cols in enumerate((n_heavy, block.n_cols - n_heavy))
+    )
+    return heavy, light
+
+
+@exact_kernel
+def _split(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, slots: np.ndarray,
+    new_indptr: np.ndarray, new_indices: np.ndarray, new_data: np.ndarray,
+) -> None:  # fmt: skip
+    heavy = light = 0
+    for i in range(len(indptr) - 1):
+        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            slot = slots[np.uint32(indices[p])]
+            # Writing to both and advancing one avoids a branch that cannot be predicted.
+            new_indices[0, np.uint64(heavy)], new_data[0, np.uint64(heavy)] = ~slot, data[p]
+            new_indices[1, np.uint64(light)], new_data[1, np.uint64(light)] = slot, data[p]
+            heavy, light = heavy + (slot < 0), light + (slot >= 0)
+        new_indptr[0, i + 1], new_indptr[1, i + 1] = heavy, light
