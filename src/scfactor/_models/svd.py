@@ -36,10 +36,19 @@ class Operator(NamedTuple):
 def leading_svd(
     matrix: Operator, rank: int, rng: np.random.Generator, n_powers: int = 2
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Left vectors, singular values and right vectors by subspace iteration; zeros beyond the matrix's rank."""
-    basis = rng.standard_normal((matrix.n_columns, min(rank + _SPARE_VECTORS, matrix.n_columns)), np.float32)
-    for _ in range(n_powers + 1):
-        basis = _orthonormal(matrix.gram_times(basis))
+    """Left vectors, singular values and right vectors by block Krylov iteration; zeros beyond the matrix's rank."""
+    width = min(rank + _SPARE_VECTORS, matrix.n_columns)
+    space = _orthonormal(rng.standard_normal((matrix.n_columns, width)))
+    images = matrix.gram_times(space).astype(np.float32)
+    for _ in range(n_powers):
+        if not (n_new := min(width, matrix.n_columns - space.shape[1])):
+            break
+        block = images[:, -width:][:, :n_new]
+        for _ in range(2):  # once leaves the rounding of the large values in the small ones
+            block = _orthonormal((block - space @ (space.T @ block)).astype(float))
+        space, images = np.hstack([space, block]), np.hstack([images, matrix.gram_times(block)], dtype=np.float32)
+    best = np.linalg.eigh((space.T @ images).astype(float))[1][:, -width:]
+    basis = _orthonormal((images @ best.astype(np.float32)).astype(float))
     projected = matrix.times(basis).astype(float)
     variances, rotation = np.linalg.eigh(projected.T @ projected)
     values, rotation = np.sqrt(np.maximum(variances[::-1][:rank], 0)), rotation[:, ::-1][:, :rank]

@@ -59,11 +59,11 @@ def run(selection: Selection, runtime: Runtime, n_comps: int | str | None, key: 
     if isinstance(n_comps, str) and not inputs.largest_rank:
         n_comps = 0
     elif isinstance(n_comps, str):
-        choice = Selector(problem, inputs.null, settings).rank("eigengap", None, _N_FOLDS)
+        choice = Selector(problem, inputs.summary, inputs.null, settings).rank("eigengap", None, _N_FOLDS)
         n_comps, extra["rank_selection"] = choice.rank, rank_record("gmf", choice)
     settings = replace(settings, rank=min(int(n_comps), inputs.largest_rank))
     if options.cross_validates_penalty and settings.rank:
-        factor, table = Selector(problem, inputs.null, settings).penalty_factor(_N_FOLDS)
+        factor, table = Selector(problem, inputs.summary, inputs.null, settings).penalty_factor(_N_FOLDS)
         settings, extra["penalty_selection"] = replace(settings, penalty_factor=factor), penalty_record(factor, table)
     if earlier is not None:
         settings = replace(settings, init=warm_start(inputs, earlier, settings.rank))
@@ -110,7 +110,7 @@ def select_rank(
         raise ValueError("There is no rank to choose: the intercepts, batches and covariates alone fit so few values.")
     if ranks is not None:
         check_rank(int(ranks[-1]), inputs.problem.n_active, inputs.problem.n_genes, "ranks")
-    return Selector(inputs.problem, inputs.null, settings).rank(criterion, ranks, n_folds)
+    return Selector(inputs.problem, inputs.summary, inputs.null, settings).rank(criterion, ranks, n_folds)
 
 
 def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys, runtime: Runtime) -> Output:

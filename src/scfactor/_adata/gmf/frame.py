@@ -20,6 +20,7 @@ def frame_record(frame: Frame) -> Record:
         "metric": frame.metric,
         "populations": frame.populations and _mixture_record(frame.populations),
         "embedding": frame.embedding and _embedding_record(frame.embedding),
+        "anchors": frame.anchors,
     }
 
 
@@ -29,6 +30,7 @@ def read_frame(record: Record) -> Frame:
         plain(record["metric"]) if "metric" in record else None,
         _read_mixture(record["populations"]) if "populations" in record else None,
         _read_embedding(record["embedding"]) if "embedding" in record else None,
+        plain(record["anchors"]) if "anchors" in record else None,
     )
 
 

@@ -12,7 +12,9 @@ from scfactor._models.gmf.embedding.alignment import Alignment
 from scfactor._models.gmf.embedding.shrinkage import batch_centres
 from scfactor._models.gmf.embedding.stages import apply_embedding
 from scfactor._models.gmf.fitting.gene_step import batch_move
+from scfactor._models.gmf.kernels.anchors import Placement
 from scfactor._models.gmf.kernels.cell_plan import ONE_STEP, PRECISE, ROUGH
+from scfactor._models.gmf.kernels.heavy import skipping_zeros
 from scfactor._models.gmf.kernels.sweep import sweep
 from scfactor._models.gmf.model.gauge import Gauge, cheapest_shifts
 from scfactor._models.gmf.model.problem import Problem, State
@@ -41,12 +43,20 @@ def project(
     typical = frame.gauge.shift.mean(axis=0) * (np.arange(layout.width) < layout.n_cell_terms)
     gauge = frame.gauge._replace(shift=np.vstack([frame.gauge.shift, np.tile(typical, (n_new, 1))]))
     state = _in_solver_form(problem, summary, stored, x, gauge)
+    if frame.anchors is not None:
+        problem, state.anchors = skipping_zeros(problem, summary), frame.anchors
     progress = problem.source.runtime.progress
     if n_new and layout.gene_intercept:
         progress.plan("new batches", cells=problem.n_cells + 10 * min(problem.n_cells, _CELLS_FOR_EFFECTS))
         gauge.shift[n_known:, layout.latent] += _fit_new_batches(problem, state, n_known, frame, rng)
     progress.plan("scoring", cells=problem.n_cells)
-    last = sweep(problem, state, PRECISE, gene_sums=False, batch_sums=False)
+    last = sweep(
+        problem,
+        state,
+        PRECISE._replace(exact=True, placement=_placement(problem, state)),
+        gene_sums=False,
+        batch_sums=False,
+    )
     gauge.apply(problem, state)
     scores = np.ascontiguousarray(state.scores)
     if frame.embedding is None:
@@ -54,6 +64,10 @@ def project(
     shrinkage = replace(frame.embedding.shrinkage, centres=batch_centres(gauge, layout.latent))
     embedding = replace(frame.embedding, shrinkage=shrinkage)
     return scores, apply_embedding(embedding, problem, scores, last.cell_information, rng)
+
+
+def _placement(problem: Problem, state: State) -> Placement | None:
+    return None if state.anchors is None else Placement.of(problem, state)
 
 
 def _in_solver_form(problem: Problem, summary: Summary, stored: State, x: np.ndarray, gauge: Gauge) -> State:
@@ -85,7 +99,9 @@ def _fit_new_batches(
     sizes = np.bincount(batch, minlength=problem.n_batches)[:, None]
     ridge = _PRIOR_COUNTS if problem.likelihood.link.unitless else _PRIOR_CELLS * float(state.curvature.mean())
     for index in range(_MAX_ROUNDS):
-        found = sweep(sample, own, ONE_STEP if index else ROUGH, gene_sums=False)
+        found = sweep(
+            sample, own, ONE_STEP if index else ROUGH._replace(placement=_placement(problem, state)), gene_sums=False
+        )
         step, promised = batch_move(
             problem, state.batch_effects - origin, found.genes.batch_scores, found.genes.batch_weights, ridge
         )

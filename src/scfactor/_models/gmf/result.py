@@ -30,6 +30,8 @@ class Frame:
     populations: Mixture | None = None
     """What new batches are aligned to, in the solver's scores times `metric`."""
     embedding: Embedding | None = None
+    anchors: np.ndarray | None = None
+    """Typical cells, in the solver's parameters."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ def present(
     aligns = parametrization in {"denoised", "fisher"} and layout.rank > 0
     n_signal = signal_rank(problem, state, fit.last.cell_information)
     metric = populations = shift = None
+    anchors = state.anchors
     if aligns and layout.gene_intercept:
         alignment = Alignment(problem, state, rng)
         metric, populations = alignment.metric, alignment.find_populations()
@@ -65,7 +68,9 @@ def present(
     embedding = coordinates = None
     if shrinkage is not None:
         embedding, coordinates = fit_embedding(problem, state, fit.last.cell_information, shrinkage, depth, rng)
-    return Result(state, Frame(gauge, metric, populations, embedding), coordinates, component_shares(state), n_signal)
+    return Result(
+        state, Frame(gauge, metric, populations, embedding, anchors), coordinates, component_shares(state), n_signal
+    )
 
 
 def _free_intercepts_of_batch(problem: Problem, state: State, sizes: np.ndarray) -> None:

@@ -24,8 +24,13 @@ def _prior_information(common: float) -> float:
     return 2 / max(common, _LEAST_PRIOR_SPREAD) ** 2
 
 
-def from_moments(problem: Problem, state: State, moments: np.ndarray, per_gene: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The dispersion, and about what each gene's mean Fisher weight is under it."""
+def from_moments(
+    problem: Problem, state: State, moments: np.ndarray, per_gene: bool, damping: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The dispersion, and about what each gene's mean Fisher weight is under it.
+
+    The share `damping` of its logarithm stays as it was.
+    """
     # Sums are brought back to the number of cells that were seen, which sets their precision.
     n_seen = np.count_nonzero(problem.mass)
     count, weight, squares, *rest = moments * (n_seen / problem.mass.sum())
@@ -45,6 +50,7 @@ def from_moments(problem: Problem, state: State, moments: np.ndarray, per_gene: 
         common = max(squares.sum() / max(freedom.sum(), 1e-300), state.least_scale)
         own = (squares + _PRIOR_CELLS * common) / (freedom + _PRIOR_CELLS)
     new = own if per_gene else np.full(problem.n_genes, common)
+    new = new * (state.dispersion / new) ** damping
     if is_shape:
         typical_mean = rest[1] / np.maximum(rest[0], 1e-300)
         change = (1 + state.dispersion * typical_mean) / (1 + new * typical_mean)

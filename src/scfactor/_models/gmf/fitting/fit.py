@@ -181,7 +181,7 @@ def _finish(problem: Problem, summary: Summary, state: State, descent: Descent) 
     """The last sweep converges the cells. If it shows that the last step was bad, that step is undone."""
     grand_mean = summary.gene_sums.sum() / (problem.n_cells * problem.n_genes - summary.n_missing)
     baseline = float(problem.likelihood.predictor(np.array(grand_mean)))
-    effort = (PRECISE if problem.n_cells <= _MOST_PRECISE_CELLS else CONVERGED)._replace(exact=True)
+    effort = (PRECISE if problem.n_cells <= _MOST_PRECISE_CELLS else CONVERGED)._replace(exact=True, near=True)
 
     def converge() -> tuple[State, Sweep, float]:
         alive = _without_dead_components(state)

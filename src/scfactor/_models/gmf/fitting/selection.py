@@ -6,18 +6,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
-from scfactor._engine import Block, Partial, Rows
+from scfactor._engine.summary import Summary
 from scfactor._models.gmf.fitting.fit import Settings, start
 from scfactor._models.gmf.fitting.solvers import SOLVERS
 from scfactor._models.gmf.fitting.solvers.alternating import alternate
+from scfactor._models.gmf.fitting.spectrum import working_spectrum
 from scfactor._models.gmf.kernels.cell_plan import FROZEN, ONE_STEP
-from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles
 from scfactor._models.gmf.kernels.sweep import sweep
 from scfactor._models.gmf.model.problem import Holdout, Problem, State
 from scfactor._models.gmf.model.sampling import draw
-from scfactor._models.rank import EDGE_POINTS, RankChoice, eigengap_choice, eigengap_rank
+from scfactor._models.rank import EDGE_POINTS, RankChoice, eigengap_choice
 
 CRITERIA = ("eigengap", "cv", "aic", "bic")
 _LARGEST_DEFAULT_RANK = 50
@@ -25,21 +24,26 @@ _PENALTY_FACTORS = np.array([0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0])
 # Criteria compare fits that differ by far more than this share of the objective.
 _LOOSE = 1e-3
 # The whole automatic penalty makes surplus components harmless, and lets them make up for its shrinkage,
-# so ranks are compared under this share of it, and a spectrum is read under the next.
-_PATH_PENALTY, _LIGHT = 0.4, 0.1
+# so ranks are compared under this share of it.
+_PATH_PENALTY = 0.4
 # A rank starts from the fit of the rank above, which is close.
 _PATH_SWEEPS = 6
+# An eighth of the cells are sampled, within these bounds. A spectrum holds the sample's dense residuals.
+_SAMPLE_SIZES, _MOST_ENTRIES, _LEAST_CELLS = (6144, 32768), 2**24, 1024
+# A spectrum is read after so many sweeps: its gaps open long before the fit converges.
+_SPECTRUM_SWEEPS = 4
 
 
 class Selector:
     """It works on a random sample of bounded size, as a data set of its own."""
 
-    def __init__(self, problem: Problem, null: State, settings: Settings) -> None:
+    def __init__(self, problem: Problem, summary: Summary, null: State, settings: Settings) -> None:
         self._rng, self._settings = np.random.default_rng([settings.seed, 2]), settings
-        size = int(np.clip(problem.n_cells // 8, 6144, 32768))
-        cells, _ = draw(problem, min(size, max(2**24 // problem.n_genes, 1024)), self._rng)
+        problem = replace(settings, rank=1).posed(problem, summary)
+        size = int(np.clip(problem.n_cells // 8, *_SAMPLE_SIZES))
+        cells, _ = draw(problem, min(size, max(_MOST_ENTRIES // problem.n_genes, _LEAST_CELLS)), self._rng)
         problem.source.runtime.progress.plan("sampling", cells=problem.n_cells)
-        self._problem = replace(problem.subset(cells), shrinks_batches=settings.penalty is None)
+        self._problem = problem.subset(cells)
         self._null = replace(null, cells=null.cells[cells])
         if settings.penalty:
             # Singular values, which the penalty is compared with, grow like the root of the cells.
@@ -72,12 +76,13 @@ class Selector:
         table = {"factor": _PENALTY_FACTORS, "cv": deviances.mean(axis=0), "cv_se": _standard_error(deviances)}
         return float(_PENALTY_FACTORS[np.argmin(table["cv"])]), table
 
-    def _fit(self, problem: Problem, rank: int, tol: float = _LOOSE, penalty_factor: float = 1.0) -> State:
+    def _fit(self, problem: Problem, rank: int, penalty_factor: float = 1.0, most_sweeps: int | None = None) -> State:
         settings = replace(self._settings, rank=rank, penalty_factor=penalty_factor)
-        tuner, tol = settings.new_tuner(), settings.tol or tol
+        tuner, tol = settings.new_tuner(), settings.tol or _LOOSE
+        budget = min(settings.max_iter, most_sweeps or settings.max_iter)
         _, state = start(problem, self._null, settings, tuner, self._rng)
         SOLVERS[settings.solver].descend(
-            problem, state, settings.max_iter, tol, tuner=tuner, first=ONE_STEP, rng=self._rng, systems=None
+            problem, state, budget, tol, tuner=tuner, first=ONE_STEP, rng=self._rng, systems=None
         )
         return state
 
@@ -146,57 +151,18 @@ class Selector:
     def _by_eigengap(self, ranks: np.ndarray | None) -> RankChoice:
         """Onatski's rule on the working residuals of a fit that is large enough.
 
-        The residuals of the design alone will not do, since a curved link spreads each factor over several
-        eigenvalues. So does shrinkage, to a lesser degree, so a smaller fit with a light penalty has the last word.
+        The residuals of the design alone will not do, since a curved link spreads each factor over several eigenvalues.
         """
         problem = self._problem
         if ranks is None:
             ranks = np.arange(
                 1, max(min(_LARGEST_DEFAULT_RANK, self._size_limit // 2, self._size_limit - EDGE_POINTS), 1) + 1
             )
-        problem.source.runtime.progress.plan("spectrum", cells=20 * problem.n_cells)
+        problem.source.runtime.progress.plan("spectrum", cells=15 * problem.n_cells)
         n_values = int(ranks[-1]) + EDGE_POINTS + 1
-        state = self._fit(problem, min(int(ranks[-1]), self._size_limit), 10 * _LOOSE)
-        rank, _ = eigengap_rank(_spectrum(_working_residuals(problem, state), n_values), int(ranks[-1]))
-        state.penalty *= _LIGHT if self._settings.penalty is None else 1
-        for _ in range(3):
-            state = state.with_components(slice(0, rank))
-            alternate(problem, state, 10, 0.3 * _LOOSE)
-            eigenvalues = _spectrum(_working_residuals(problem, state), n_values)
-            rank, _ = eigengap_rank(eigenvalues, int(ranks[-1]))
-            if rank >= state.layout.rank:
-                break
-        return eigengap_choice(eigenvalues, ranks)
+        state = self._fit(problem, min(int(ranks[-1]), self._size_limit), most_sweeps=_SPECTRUM_SWEEPS)
+        return eigengap_choice(working_spectrum(problem, state, n_values, self._rng), ranks)
 
 
 def _standard_error(by_fold: np.ndarray) -> np.ndarray:
     return by_fold.std(axis=0, ddof=1) / np.sqrt(len(by_fold))
-
-
-def _spectrum(matrix: np.ndarray, count: int) -> np.ndarray:
-    """The largest eigenvalues of the covariance of the columns."""
-    gram = matrix.T @ matrix if matrix.shape[0] >= matrix.shape[1] else matrix @ matrix.T
-    values = linalg.eigvalsh(gram, subset_by_index=(max(len(gram) - count, 0), len(gram) - 1), overwrite_a=True)
-    return np.maximum(values[::-1].astype(float), 0) / len(matrix)
-
-
-def _working_residuals(problem: Problem, state: State) -> np.ndarray:
-    """U Vᵀ + score / weight, with the weights taken as cell × gene and the result scaled to unit noise."""
-    found = sweep(problem, state, ONE_STEP, gene_sums=False)
-    by_cell = np.sqrt(np.maximum(found.cell_information / found.cell_information.mean(), 1e-6))
-    by_gene = np.sqrt(np.maximum(state.curvature, 1e-6 * state.curvature.mean())).astype(np.float32)
-    rows = {**problem.rows, "cells": state.cells}
-    matrix = problem.source.map_reduce(_score_block, GeneSide.of(problem, state), rows)["scores"]
-    matrix /= by_cell[:, None]
-    matrix /= by_gene
-    matrix += (by_cell[:, None] * state.scores) @ (by_gene[:, None] * state.loadings).T.astype(np.float32)
-    # The intercepts' directions are not signal.
-    if state.layout.cell_intercept:
-        matrix -= np.outer(matrix @ by_gene, by_gene / (by_gene @ by_gene))
-    if state.layout.gene_intercept:
-        matrix -= np.outer(by_cell / (by_cell @ by_cell), by_cell @ matrix)
-    return matrix
-
-
-def _score_block(block: Block, rows: Rows, side: GeneSide) -> Partial:
-    return Partial(rows={"scores": np.vstack([tile.score.copy() for tile in dense_tiles(block, rows, side)])})

@@ -6,12 +6,21 @@ At the optimum Uᵀ score V = λ UᵀU, so its singular values within the fitted
 
 import numpy as np
 
-from scfactor._models.gmf.model.problem import Problem, State
+from scfactor._engine import Block, Partial, Rows
+from scfactor._models.gmf.kernels.cell_plan import ONE_STEP
+from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles
+from scfactor._models.gmf.kernels.sweep import sweep
+from scfactor._models.gmf.model.problem import Layout, Problem, State
+from scfactor._models.svd import Operator, leading_svd
 
 # The largest singular value of noise passes this many Tracy–Widom units in under 1% of data sets.
 _TRACY_WIDOM = 3.0
 # Sparse counts have heavier tails than the normal noise of that law, and a fit's weights follow its noise.
 _ALLOWANCE = 1.05
+# The eigenvalues of noise lie close together, and need this many.
+_POWER_STEPS = 4
+# One wild entry would be a component of its own.
+_LARGEST_RESIDUAL = 10.0
 
 
 def strengths(problem: Problem, state: State, cell_information: np.ndarray) -> np.ndarray:
@@ -45,3 +54,31 @@ def _roots(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     roots = np.sqrt(np.maximum(values, 0))
     inverses = np.divide(1, roots, out=np.zeros_like(roots), where=roots > 1e-6 * roots.max())
     return (vectors * roots) @ vectors.T, (vectors * inverses) @ vectors.T
+
+
+def working_spectrum(problem: Problem, state: State, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The largest eigenvalues of the working matrix's covariance, also beyond the fitted subspace."""
+    information = sweep(problem, state, ONE_STEP, gene_sums=False).cell_information
+    by_cell = np.sqrt(np.maximum(information / information.mean(), 1e-6))
+    by_gene = np.sqrt(np.maximum(state.curvature, 1e-6 * state.curvature.mean())).astype(np.float32)
+    rows, shared = (
+        {**problem.rows, "cells": state.cells, "by_cell": by_cell},
+        (GeneSide.of(problem, state), by_gene, state.layout),
+    )
+    matrix = problem.source.map_reduce(_working_block, shared, rows)["working"]
+    if state.layout.gene_intercept:
+        matrix -= np.outer(by_cell / (by_cell @ by_cell), by_cell @ matrix)
+    operator = Operator.dense(matrix, problem.source.runtime)
+    return leading_svd(operator, min(count, *matrix.shape), rng, _POWER_STEPS)[1] ** 2 / len(matrix)
+
+
+def _working_block(block: Block, rows: Rows, shared: tuple[GeneSide, np.ndarray, Layout]) -> Partial:
+    side, by_gene, layout = shared
+    out, loadings = np.empty((block.n_rows, block.n_cols), np.float32), side.genes[layout.latent] * by_gene
+    for tile in dense_tiles(block, rows, side):
+        by_cell = rows["by_cell"][tile.rows, None]
+        own = np.clip(tile.score / by_cell / by_gene, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+        own += (by_cell * rows["cells"][tile.rows, layout.latent]) @ loadings
+        # The intercepts' directions are not signal.
+        out[tile.rows] = own - np.outer(own @ by_gene, by_gene / (by_gene @ by_gene)) if layout.cell_intercept else own
+    return Partial(rows={"working": out})

@@ -15,7 +15,9 @@ from scfactor._models.gmf.model.problem import Problem, State
 _WEIGHT_POWER = 0.75
 _SHARES_OF_NOISE = (0.45, 0.75)
 _SETTLED = 0.05
-_MAX_ROUNDS = 6
+_MAX_ROUNDS, _MAX_ROUNDS_OF_GLM = 4, 12
+# A larger α lets the factors absorb less, which lowers its next estimate. This share of the last α damps that.
+_DAMPING = 0.25
 # The first α holds all that the factors will explain. Beyond this, the first sweeps would ignore the abundant genes.
 _MOST_FIRST_ALPHA = 0.5
 
@@ -64,7 +66,8 @@ class Tuner:
             if moments is None:
                 moments = sweep(problem, state, FROZEN, gene_sums=False, noise=True).genes.noise
             assert moments is not None
-            state.dispersion, state.curvature = from_moments(problem, state, moments, per_gene)
+            damping = _DAMPING if self.rounds > 1 and state.layout.rank else 0.0
+            state.dispersion, state.curvature = from_moments(problem, state, moments, per_gene, damping)
             if not self.rounds and problem.likelihood.family.dispersion == "shape" and not state.layout.rank:
                 state.dispersion = np.minimum(state.dispersion, _MOST_FIRST_ALPHA)
         if self.penalty_factor is not None:
@@ -77,5 +80,5 @@ class Tuner:
         # Without factors there is no cost to settling exactly, and users compare the result with a GLM's.
         exact = state.layout.rank == 0
         self.settled = self.rounds > 2 and (
-            change < (1e-4 if exact else _SETTLED) or self.rounds > _MAX_ROUNDS * (2 if exact else 1)
+            change < (1e-4 if exact else _SETTLED) or self.rounds > (_MAX_ROUNDS_OF_GLM if exact else _MAX_ROUNDS)
         )

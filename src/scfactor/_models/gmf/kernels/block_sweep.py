@@ -25,7 +25,7 @@ _TRUSTED_GAIN, _MOST_EVALUATIONS = 0.5, 2
 # An outlier's Hessian is renewed at most so often.
 _OWN_HESSIANS = 8
 # What that leaves of a cell's Newton decrement, so that it is no use converging further.
-_EXPANDED_TOLERANCE = 2e-3
+_EXPANDED_TOLERANCE = 0.04
 
 
 class Wanted(NamedTuple):
@@ -121,7 +121,10 @@ def _converge_exactly(
 
     # 1. Go most of the way under the expansion round the anchors.
     expanded = expansion.near_anchors(light, rows, cells, anchor, size)
-    out = step_cells(heavy, rows, task.side, plan._replace(tolerance=ROUGH.tolerance), expanded, cells)
+    n_steps = 1 if task.effort.near else ROUGH.max_steps
+    out = step_cells(
+        heavy, rows, task.side, plan._replace(max_steps=n_steps, tolerance=ROUGH.tolerance), expanded, cells
+    )
     believed = out[LOSS].sum() + penalty()
 
     # 2. Evaluate the light genes exactly, and finish under an expansion round the cell itself.

@@ -20,6 +20,8 @@ _MAX_HALVINGS = 30
 _SUFFICIENT, _ROUNDING = 0.1, 2e-6
 # Close to the optimum, rounding in the loss outweighs what a step can gain. In nats.
 _CLOSE, _HARMLESS = 0.01, 0.1
+# A last step with a smaller decrement needs no check, and hardly changes the sums.
+_SMALL_LAST_STEP = 0.05
 
 # The rows of a block's results, by cell.
 LOSS, INFORMATION, GAIN, UNCONVERGED = range(4)
@@ -220,8 +222,7 @@ def _fit_tile(
                     moving[n_moving, c] = direction[i, c] = steps[c, lane] + memory * direction[i, c]
                 scratch.decrements[i], active[n_moving] = decrement, i
                 n_moving += 1
-            elif 0 < decrement < _CLOSE:
-                # The last step is too small to need checking, or to change the sums.
+            elif 0 < decrement < _SMALL_LAST_STEP:
                 for c in range(size):
                     free[i, c] += steps[c, lane]
                     out[LOSS, first + i] -= plan.ridge[c] * steps[c, lane] * (free[i, c] - 0.5 * steps[c, lane])

@@ -31,6 +31,8 @@ class Effort(NamedTuple):
     """On the Newton decrement, in nats."""
     exact: bool = False
     """Whether the cells must end at the optimum of the exact loss, also where zeros are skipped."""
+    near: bool = False
+    """Whether the last sweep left them close to it."""
     placement: Placement | None = None
     """Where the cells start, if not from their present values."""
 

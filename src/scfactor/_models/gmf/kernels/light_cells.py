@@ -24,7 +24,6 @@ LOG_MEAN_RANGE = (-40.0, 30.0)
 """As for the exact loss. It also keeps float32 clear of subnormal numbers, which are slow."""
 # Beyond this, ½ δᵀCδ grows only linearly, as the true sum's logarithm does far from the anchor.
 _LARGEST_BEND = 2.0
-_MOST_ALLOWANCE = 0.05
 # The exact loss is taken in tiles of this shape, which stay in the core's cache.
 _EXACT_CELLS, _EXACT_GENES = 128, 256
 
@@ -46,6 +45,8 @@ class Expansion(NamedTuple):
     second_moments: np.ndarray
     covariances: np.ndarray
     """By anchor."""
+    allowance: np.ndarray
+    """By gene: what the negative binomial's loss lies below the Poisson's for a count of 1, about α / 2."""
 
     @classmethod
     def of(cls, side: GeneSide, anchors: np.ndarray, runtime: Runtime) -> Expansion:
@@ -63,11 +64,13 @@ class Expansion(NamedTuple):
         first = first.reshape(n_batches, n_anchors, width + 1)
         pooled = first.mean(axis=0)
         second, centre = unpacked(second / pooled[:, -1:], width), pooled[:, :-1] / pooled[:, -1:]
+        alpha = side.dispersion.astype(float)
         tables = (
             np.log(first[..., -1]),
             first[..., :-1] / first[..., -1:],
             second,
             second - centre[:, None] * centre[..., None],
+            ((1 + 1 / alpha) * np.log1p(alpha) - 1) * (side.likelihood.family.dispersion == "shape"),
         )
         return cls(side, as_panels(side.genes.T, np.float32), anchors, *(plain(table, np.float32) for table in tables))
 
@@ -75,9 +78,7 @@ class Expansion(NamedTuple):
         """The expanded loss of `cells`, with derivatives in their last `size` columns."""
         counts, active = times(block, self.panels, cells.shape[1]), rows["weight"] > 0
         loss, total, mean = np.empty(len(cells)), np.empty(len(cells)), np.empty_like(cells)
-        # Half of α for each count is what the negative binomial's loss lies below the Poisson's, on average.
-        alpha = self.side.dispersion * np.float32(self.side.likelihood.family.dispersion == "shape")
-        inputs = (rows["batch"], rows["offset"], self.side.batch_effects, np.minimum(alpha / 2, _MOST_ALLOWANCE))
+        inputs = (rows["batch"], rows["offset"], self.side.batch_effects, self.allowance)
         _constant_terms(*block.csr, *plain_fields(inputs), loss)
         tables = (self.anchors, self.log_totals, self.means, self.covariances)
         _expand(cells, anchor, *plain_fields((*inputs[:2], *tables)), total, mean)

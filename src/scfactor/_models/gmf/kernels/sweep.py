@@ -22,6 +22,8 @@ from scfactor._models.gmf.model.problem import Problem, State
 # With fewer cells than this, an anchor's Hessian serves too few to be worth making.
 _LEAST_CELLS_TO_SHARE = 200
 _HESSIANS_AT_ONCE = 128
+# Where more of the genes are heavy, the rest are too.
+_MOST_HEAVY_SHARE = 0.5
 # A gene keeps this share of its doubt from sweep to sweep, or it would swing between heavy and light.
 _MEMORY = 0.85
 
@@ -112,16 +114,21 @@ def objective(problem: Problem, state: State, found: Sweep) -> float:
 
 
 def renew_heavy(problem: Problem, state: State, *, trust_dispersion: bool = True) -> None:
-    if problem.skips_zeros:
+    """Once all genes are heavy, they stay so."""
+    if problem.skips_zeros and (state.heavy is None or len(state.heavy) < problem.n_genes):
         state.heavy = choose_heavy(problem, state, trust_dispersion=trust_dispersion)
+
+
+def expands(problem: Problem, state: State) -> bool:
+    """Whether the next sweep has light genes."""
+    return problem.skips_zeros and state.heavy is not None and len(state.heavy) < _MOST_HEAVY_SHARE * problem.n_genes
 
 
 def _task(problem: Problem, state: State, effort: Effort, wanted: Wanted) -> Task:
     whole, ridge = GeneSide.of(problem, state), state.cell_ridge(problem)
     if state.heavy is None:
         renew_heavy(problem, state)
-    # Where most genes are heavy, the rest are too.
-    skips = problem.skips_zeros and state.heavy is not None and len(state.heavy) < 0.7 * problem.n_genes
+    skips = expands(problem, state)
     shares = problem.n_active >= _LEAST_CELLS_TO_SHARE and not problem.has_weight_layer and not wanted.diagonal
     shares &= effort.max_steps > 0 and sharing_pays(problem.n_genes, len(ridge))
     if (skips or shares) and state.anchors is None:

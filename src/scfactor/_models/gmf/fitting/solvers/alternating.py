@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -39,6 +39,7 @@ _VALLEY_FALL, _QUADRATIC_RATE = 3.0, 0.1
 _DIAGONAL_STEP, _SHRINK, _GROW, _LEAST_STEP = 0.7, 0.5, 1.15, 0.05
 # The cells need a sweep to follow a new dispersion and penalty before these are estimated again.
 _SWEEPS_PER_TUNING = 2
+# The sweeps over which the objective must level off, where zeros are skipped.
 _WINDOW = 2
 # After so many sweeps the rare types have emerged, and the anchors are seeded again.
 _RESEEDING = 3
@@ -82,6 +83,9 @@ def alternate(
     search = _Search(systems, _HESSIAN_LIFE - 1 if systems else _HESSIAN_LIFE, np.full(problem.n_genes, _DIAGONAL_STEP))
     reason: StopReason | None = None if max_sweeps else "max_iter"
     while reason is None:
+        if state.heavy is not None and len(state.heavy) == problem.n_genes:
+            problem = replace(problem, sparsity=None)
+
         # 1. Step every cell's scores, and sum the genes' derivatives at the new scores.
         renew = search.systems_age >= _HESSIAN_LIFE
         own_effort = _cell_effort(search, first, effort, diagonal)
@@ -98,6 +102,11 @@ def alternate(
         # 2. If the genes' last step made things worse, take most of it back, and sweep again.
         if _went_uphill(problem, search, value):
             _retreat(search, state)
+            if problem.skips_zeros and search.n_retreats > 1 and math.isfinite(value):
+                # A rise that a shorter step does not cure came from the expansion. All genes are exact from here.
+                state.heavy, search.trace, search.n_retreats = np.arange(problem.n_genes), [], 0
+                reason = "max_iter" if search.n_sweeps >= max_sweeps else None
+                continue
             reason = _stop_reason(problem, search, tuner, max_sweeps, tol)
             continue
         if math.isinf(value):
@@ -126,7 +135,8 @@ def alternate(
 
 def _stop_reason(problem: Problem, search: _Search, tuner: Tuner, max_sweeps: int, tol: float) -> StopReason | None:
     if search.n_retreats == _MAX_RETREATS:
-        return "no_descent"
+        # All that is left of a perfect fit's objective is rounding.
+        return "tolerance" if yardstick(problem, search.trace[-1]) > search.trace[-1] else "no_descent"
     if not search.n_retreats and not tuner.pending:
         trace, promises, scale = search.trace, [0.0, *search.promises], yardstick(problem, search.trace[-1])
         fallen = trace[-2] - trace[-1] if len(trace) > 1 else 0.0 if search.n_sweeps == 1 else math.inf
@@ -144,8 +154,7 @@ def _stop_reason(problem: Problem, search: _Search, tuner: Tuner, max_sweeps: in
 
 
 def _went_uphill(problem: Problem, search: _Search, value: float) -> bool:
-    """Where zeros are skipped, a rise that shorter steps do not cure came from the expansion."""
-    if not search.trace or (problem.skips_zeros and search.n_retreats == 2 and math.isfinite(value)):
+    if not search.trace:
         return False
     return value > search.trace[-1] + resolution(problem) * yardstick(problem, search.trace[-1])
 
