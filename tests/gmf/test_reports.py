@@ -20,7 +20,7 @@ def report(adata=None, rank=3, **options):
 
 @pytest.mark.parametrize("solver", ["auto", "newton", "sgd"])
 def test_the_gradient_residual_falls_with_the_tolerance(solver):
-    loose, tight = (report(solver=solver, tol=tol, **POISSON) for tol in (3e-2, 1e-6))
+    loose, tight = (report(solver=solver, tol=tol, **POISSON) for tol in (1e-2, 1e-6))
     for info in (loose, tight):
         assert (info["converged"], info["stop_reason"], info["n_unconverged_cells"]) == (True, "tolerance", 0)
     assert 0 < tight["gradient_residual"] < 0.5 * loose["gradient_residual"] < 0.05

@@ -56,6 +56,8 @@ class _Search:
     plain_step: np.ndarray | float = 0.0
     """The last such step, before momentum."""
     move: Move | None = None
+    is_newton: bool = True
+    """Whether `move` is sure to point downhill: it has no momentum, and its Hessians were fresh."""
     trace: list[float] = field(default_factory=list)
     history: list[Point] = field(default_factory=list)
     promises: list[float] = field(default_factory=list)
@@ -135,8 +137,9 @@ def alternate(
 
 def _stop_reason(problem: Problem, search: _Search, tuner: Tuner, max_sweeps: int, tol: float) -> StopReason | None:
     if search.n_retreats == _MAX_RETREATS:
-        # All that is left of a perfect fit's objective is rounding.
-        return "tolerance" if yardstick(problem, search.trace[-1]) > search.trace[-1] else "no_descent"
+        # Each entry's loss is rounded, however well it fits, and that can hide all that is left to gain.
+        hidden = search.promises[-1] <= ROUNDING * float(problem.mass.sum()) * problem.n_genes
+        return "tolerance" if hidden else "no_descent"
     if not search.n_retreats and not tuner.pending:
         trace, promises, scale = search.trace, [0.0, *search.promises], yardstick(problem, search.trace[-1])
         fallen = trace[-2] - trace[-1] if len(trace) > 1 else 0.0 if search.n_sweeps == 1 else math.inf
@@ -154,7 +157,7 @@ def _stop_reason(problem: Problem, search: _Search, tuner: Tuner, max_sweeps: in
 
 
 def _went_uphill(problem: Problem, search: _Search, value: float) -> bool:
-    if not search.trace:
+    if not search.trace or search.move is None:
         return False
     return value > search.trace[-1] + resolution(problem) * yardstick(problem, search.trace[-1])
 
@@ -169,7 +172,7 @@ def _cell_effort(search: _Search, first: Effort, usual: Effort, diagonal: bool) 
 def _retreat(search: _Search, state: State) -> None:
     assert search.move is not None
     search.n_retreats, search.n_accepted, search.systems_age = search.n_retreats + 1, 0, _HESSIAN_LIFE
-    kept = _RETREAT_SHARE if search.n_retreats < _MAX_RETREATS else 0.0
+    kept = _RETREAT_SHARE if search.n_retreats < (_MAX_RETREATS if search.is_newton else 2) else 0.0
     search.move.times(kept - 1).add_to(state)
     search.move = search.move.times(kept) if kept else None
 
@@ -188,7 +191,9 @@ def _gene_step(
         search.step_sizes = np.clip(search.step_sizes * np.where(turned, _SHRINK, _GROW), _LEAST_STEP, 1.0)
         search.plain_step = step.genes * search.step_sizes[:, None]
         step = Move(search.plain_step, _DIAGONAL_STEP * step.batch_effects)
+    search.is_newton = not search.systems_age
     if search.move is not None and search.n_accepted > 1 and state.layout.rank and with_momentum:
+        search.is_newton = False
         step = step.plus(search.move.times(min(_MOMENTUM, search.n_accepted / (search.n_accepted + 2))))
     search.n_accepted += 1
     reusable = promised < _SMALL_STEP * abs(search.trace[-1]) and state.layout.rank > 0 and not diagonal
