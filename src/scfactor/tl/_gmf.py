@@ -20,6 +20,7 @@ def gmf(
     link: str | None = Options.link,
     dispersion: Dispersion = Options.dispersion,
     batch_key: Keys = Options.batch_key,
+    batch_correction: str = Options.batch_correction,
     covariates: Keys = Options.covariates,
     var_covariates: Keys = Options.var_covariates,
     offset: PerCell = Options.offset,
@@ -65,6 +66,10 @@ def gmf(
         For `"nb"` it is α in the variance μ + αμ², and otherwise the factor φ of the variance. `"gene"`
         (the default for `"nb"`) and `"common"` estimate it. A number, an array or a column of `var` fixes it.
     {batch_key}
+    batch_correction
+        How hard the batches are mixed. `"linear"` uses the model's effect of each batch on each gene, and nothing
+        else. `"mild"` and `"standard"` also remove effects that differ between cell types from the `"denoised"`
+        embedding. `"strong"` does so further, and aligns even batches that seem to hold other cell types.
     {covariates}
     var_covariates
         Columns of `var` (Z), for which each cell gets coefficients of its own.
@@ -141,6 +146,7 @@ def gmf(
         link=link,
         dispersion=dispersion,
         batch_key=batch_key,
+        batch_correction=batch_correction,
         covariates=covariates,
         var_covariates=var_covariates,
         offset=offset,

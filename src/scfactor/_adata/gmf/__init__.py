@@ -23,11 +23,13 @@ from scfactor._messages import (
     check_integer,
     check_option,
     check_rank,
+    listing,
     resolve_rank,
     warn,
     warn_not_converged,
 )
 from scfactor._models.gmf import projection
+from scfactor._models.gmf.embedding.pipeline import CORRECTIONS
 from scfactor._models.gmf.fitting.fit import Fit, Settings, fit
 from scfactor._models.gmf.fitting.selection import CRITERIA, Selector
 from scfactor._models.gmf.fitting.start import INITS
@@ -46,7 +48,7 @@ def _prepare(selection: Selection, runtime: Runtime, options: Options) -> tuple[
 
 
 def run(selection: Selection, runtime: Runtime, n_comps: int | str | None, key: str, options: Options) -> Output:
-    adata, parametrization = selection.adata, options.chosen_parametrization
+    adata, parametrization, correction = selection.adata, options.chosen_parametrization, options.correction
     if isinstance(n_comps, str):
         check_option("n_comps", n_comps, ["auto"])
     else:
@@ -69,9 +71,15 @@ def run(selection: Selection, runtime: Runtime, n_comps: int | str | None, key: 
         settings = replace(settings, init=warm_start(inputs, earlier, settings.rank))
     found = fit(problem, inputs.summary, inputs.null, settings)
     _warn_of_early_stop(found, settings.max_iter)
-    depth = float(np.median(inputs.summary.cell_sums[problem.mass > 0]))
-    result = present(problem, found, inputs.scaling, parametrization, depth, settings.seed)
-    return to_output(inputs, found, result, int(n_comps), options.params | {"n_comps": n_comps}, extra)
+    result = present(problem, inputs.summary, found, inputs.scaling, parametrization, correction)
+    output = to_output(inputs, found, result, int(n_comps), options.params | {"n_comps": n_comps}, extra)
+    if len(names := output.info.get("unaligned_batches", ())):
+        warn(
+            f"These batches are not aligned, and stay where their counts put them: {listing(names)}. Each holds too "
+            "little of the cells' variety to tell its batch effect from its cell types, as a sorted sample does. "
+            "If they do hold the same cells as the others, pass `batch_correction='strong'`."
+        )
+    return output
 
 
 def _warn_of_early_stop(found: Fit, max_iter: int) -> None:
@@ -104,7 +112,8 @@ def select_rank(
         check_integer("n_folds", n_folds, 2),
     )
     check_option("init", options.init, INITS)
-    check_option("parametrization", options.parametrization, PARAMETRIZATIONS)  # it changes no criterion
+    check_option("parametrization", options.parametrization, PARAMETRIZATIONS)  # these two change no criterion
+    check_option("batch_correction", options.batch_correction, CORRECTIONS)
     inputs, settings = _prepare(selection, runtime, options)
     if not inputs.largest_rank:
         raise ValueError("There is no rank to choose: the intercepts, batches and covariates alone fit so few values.")
@@ -134,7 +143,13 @@ def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys
     warn_degenerate(0, n_empty)
     x = with_intercept(design.covariates, layout.gene_intercept)
     scores, coordinates = projection.project(
-        problem, summary, stored.state(genes), x, stored.frame, int(fit.params["random_state"])
+        problem,
+        summary,
+        stored.state(genes),
+        x,
+        stored.frame,
+        fit.by_gene("mean")[genes],
+        int(fit.params["random_state"]),
     )
     scores = padded(scores, int(fit.params["n_comps"]))
     by_cell = {"scores": scores} if fit.has("scores") else {}

@@ -3,10 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from scfactor._engine.jit import plain
 from scfactor._models.gmf.embedding.mixture import Mixture
+from scfactor._models.gmf.embedding.pipeline import Embedding
+from scfactor._models.gmf.embedding.profiles import Profiles
 from scfactor._models.gmf.embedding.shrinkage import Shrinkage
-from scfactor._models.gmf.embedding.stages import Embedding, Profiles
+from scfactor._models.gmf.embedding.stages import Bend, Offsets, Pull, Rotation, Whitening
 from scfactor._models.gmf.model.gauge import Gauge
 from scfactor._models.gmf.result import Frame
 
@@ -48,6 +52,7 @@ def _read_mixture(record: Record) -> Mixture:
 
 def _embedding_record(embedding: Embedding) -> Record:
     shrinkage, profiles = embedding.shrinkage, embedding.profiles
+    first, *later = map(_mixture_record, embedding.offsets.passes)
     return {
         "shrinkage": {
             "centres": shrinkage.centres,
@@ -62,19 +67,24 @@ def _embedding_record(embedding: Embedding) -> Record:
             "depth": profiles.depth,
             "projection": profiles.projection,
             "origin": profiles.origin,
-            "radius": profiles.radius,
+            "weights": profiles.weights,
+            "radius": embedding.bend.radius,
         },
-        "batches": _mixture_record(embedding.batches),
-        "neighbourhoods": _mixture_record(embedding.neighbourhoods),
-        "pull": embedding.pull,
-        "reach": embedding.reach,
-        "origin": embedding.origin,
-        "rotation": embedding.rotation,
+        "batches": first,
+        "later_batches": {str(number): record for number, record in enumerate(later)},
+        "whitening": embedding.whitening.matrix,
+        "neighbourhoods": _mixture_record(embedding.pull.neighbourhoods),
+        "pull": embedding.pull.share,
+        "reach": embedding.pull.reach,
+        "origin": embedding.rotation.origin,
+        "rotation": embedding.rotation.matrix,
     }
 
 
 def _read_embedding(record: Record) -> Embedding:
-    shrinkage, profiles = record["shrinkage"], record["profiles"]
+    """Format 1 has every gene once, one pass over the batches, and no whitening."""
+    shrinkage, profiles, later = record["shrinkage"], record["profiles"], record.get("later_batches", {})
+    passes = [record["batches"], *(later[str(number)] for number in range(len(later)))]
     return Embedding(
         shrinkage=Shrinkage(
             centres=plain(shrinkage["centres"]),
@@ -86,15 +96,14 @@ def _read_embedding(record: Record) -> Embedding:
         ),
         profiles=Profiles(
             genes=plain(profiles["genes"]),
+            weights=plain(profiles.get("weights", np.ones(len(profiles["projection"]), np.float32))),
             depth=float(profiles["depth"]),
             projection=plain(profiles["projection"]),
             origin=plain(profiles["origin"]),
-            radius=float(profiles["radius"]),
         ),
-        batches=_read_mixture(record["batches"]),
-        neighbourhoods=_read_mixture(record["neighbourhoods"]),
-        pull=float(record["pull"]),
-        reach=float(record["reach"]),
-        origin=plain(record["origin"]),
-        rotation=plain(record["rotation"]),
+        bend=Bend(float(profiles["radius"])),
+        offsets=Offsets(tuple(map(_read_mixture, passes))),
+        whitening=Whitening(plain(record.get("whitening", np.eye(len(record["rotation"]), dtype=np.float32)))),
+        pull=Pull(_read_mixture(record["neighbourhoods"]), float(record["pull"]), float(record["reach"])),
+        rotation=Rotation(*_arrays(record, "origin", "rotation")),
     )

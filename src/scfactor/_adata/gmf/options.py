@@ -13,6 +13,7 @@ from scfactor._adata.design import Keys, as_names, finite_numbers
 from scfactor._adata.frames import column, in_order
 from scfactor._adata.selection import Selection
 from scfactor._messages import check_integer, check_number, check_option, unknown
+from scfactor._models.gmf.embedding.pipeline import CORRECTIONS, Correction
 from scfactor._models.gmf.fitting.fit import Settings
 from scfactor._models.gmf.fitting.solvers import SOLVERS
 from scfactor._models.gmf.model.likelihood import Likelihood
@@ -30,6 +31,7 @@ class Options:
     link: str | None = None
     dispersion: Dispersion = None
     batch_key: Keys = None
+    batch_correction: str = "standard"
     covariates: Keys = None
     var_covariates: Keys = None
     offset: PerCell = None
@@ -66,6 +68,10 @@ class Options:
         return name if name != "auto" else "denoised" if counts else "fisher"
 
     @property
+    def correction(self) -> Correction:
+        return CORRECTIONS[check_option("batch_correction", self.batch_correction, CORRECTIONS)]
+
+    @property
     def cross_validates_penalty(self) -> bool:
         return isinstance(self.penalty, str) and self.penalty == "cv"
 
@@ -92,6 +98,7 @@ class Options:
             "family": self.family,
             "link": self.likelihood.link_name,
             "batch_key": as_names(self.batch_key) or None,
+            "batch_correction": self.batch_correction,
             "covariates": as_names(self.covariates) or None,
             "var_covariates": as_names(self.var_covariates) or None,
             "penalty": self.penalty,

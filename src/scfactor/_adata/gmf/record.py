@@ -14,6 +14,8 @@ from scfactor._adata.gmf.inputs import Inputs
 from scfactor._adata.store import Output
 from scfactor._adata.stored import StoredFit
 from scfactor._models.design import group_means
+from scfactor._models.gmf.embedding.alignment import Alignment
+from scfactor._models.gmf.embedding.pipeline import Embedded
 from scfactor._models.gmf.fitting.fit import Fit
 from scfactor._models.gmf.model.likelihood import Likelihood
 from scfactor._models.gmf.model.problem import Layout, State
@@ -61,7 +63,7 @@ def to_output(
         genes["batch_effects"] = state.batch_effects.T
         cells["batch"] = inputs.design.batch
     scores = padded(state.scores, n_comps)
-    if result.coordinates is not None or params["parametrization"] == "denoised":
+    if params["parametrization"] == "denoised":
         cells["scores"] = scores
     baseline = max(fit.last.baseline_loss, 1e-300)
     info = {
@@ -94,6 +96,8 @@ def to_output(
         "typical_offset": inputs.typical_offset,
         "projection": frame_record(result.frame),
     }
+    if len(record["batch_key"]) and result.alignment is not None:
+        info |= _alignment_record(result.alignment, result.embedded, record["batches"])
     if layout.cell_intercept and likelihood.is_log_counts:
         # A cell's total needs all fitted genes, of which `varm` keeps only those that stay in the object.
         info["totals"] = {
@@ -103,13 +107,23 @@ def to_output(
         }
     return Output(
         "gmf",
-        scores if result.coordinates is None else padded(result.coordinates, n_comps),
+        scores if result.embedded is None else padded(result.embedded.coordinates, n_comps),
         by_gene(padded(state.loadings, n_comps)),
         params | {"gene_intercept": layout.gene_intercept, "cell_intercept": layout.cell_intercept},
         info | extra,
         {name: values for name, values in (cells | inputs.exposure.by_cell).items() if values.size},
         {name: by_gene(values) for name, values in genes.items() if values.size} | {"mean": inputs.gene_means},
     )
+
+
+def _alignment_record(alignment: Alignment, embedded: Embedded | None, names: np.ndarray) -> dict[str, Any]:
+    """Arrays follow `design["batches"]`."""
+    by_batch = {
+        "technical_effect": np.sqrt(alignment.technical),
+        "shift": alignment.distances,
+        "within_populations": np.zeros(len(names)) if embedded is None else embedded.distances,
+    }
+    return {"alignment": by_batch, "unaligned_batches": names[~alignment.aligned & (len(names) > 1)]}
 
 
 def _typical_cell(inputs: Inputs, state: State) -> np.ndarray:

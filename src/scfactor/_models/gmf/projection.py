@@ -8,9 +8,10 @@ import numpy as np
 
 from scfactor._engine.summary import Summary
 from scfactor._models.design import group_means, group_sums
-from scfactor._models.gmf.embedding.alignment import Alignment
+from scfactor._models.gmf.embedding.alignment import align_to
+from scfactor._models.gmf.embedding.batch_effects import relative_abundance, split_effects
+from scfactor._models.gmf.embedding.pipeline import apply_embedding
 from scfactor._models.gmf.embedding.shrinkage import batch_centres
-from scfactor._models.gmf.embedding.stages import apply_embedding
 from scfactor._models.gmf.fitting.gene_step import batch_move
 from scfactor._models.gmf.kernels.anchors import Placement
 from scfactor._models.gmf.kernels.cell_plan import ONE_STEP, PRECISE, ROUGH
@@ -28,7 +29,7 @@ _PRIOR_COUNTS, _PRIOR_CELLS = 2.0, 5.0
 
 
 def project(
-    problem: Problem, summary: Summary, stored: State, x: np.ndarray, frame: Frame, seed: int
+    problem: Problem, summary: Summary, stored: State, x: np.ndarray, frame: Frame, gene_means: np.ndarray, seed: int
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The linear scores and, if the fit has one, the embedding.
 
@@ -45,10 +46,13 @@ def project(
     state = _in_solver_form(problem, summary, stored, x, gauge)
     if frame.anchors is not None:
         problem, state.anchors = skipping_zeros(problem, summary), frame.anchors
+    limits = np.zeros(problem.n_batches)
     progress = problem.source.runtime.progress
     if n_new and layout.gene_intercept:
         progress.plan("new batches", cells=problem.n_cells + 10 * min(problem.n_cells, _CELLS_FOR_EFFECTS))
-        gauge.shift[n_known:, layout.latent] += _fit_new_batches(problem, state, n_known, frame, rng)
+        abundance = relative_abundance(problem, summary.batch_sums, gene_means)
+        shifts, limits = _fit_new_batches(problem, state, n_known, frame, abundance, rng)
+        gauge.shift[n_known:, layout.latent] += shifts
     progress.plan("scoring", cells=problem.n_cells)
     last = sweep(
         problem,
@@ -63,7 +67,7 @@ def project(
         return scores, None
     shrinkage = replace(frame.embedding.shrinkage, centres=batch_centres(gauge, layout.latent))
     embedding = replace(frame.embedding, shrinkage=shrinkage)
-    return scores, apply_embedding(embedding, problem, scores, last.cell_information, rng)
+    return scores, apply_embedding(embedding, problem, scores, last.cell_information, limits, rng)
 
 
 def _placement(problem: Problem, state: State) -> Placement | None:
@@ -86,14 +90,14 @@ def _in_solver_form(problem: Problem, summary: Summary, stored: State, x: np.nda
 
 
 def _fit_new_batches(
-    problem: Problem, state: State, n_known: int, frame: Frame, rng: np.random.Generator
-) -> np.ndarray:
+    problem: Problem, state: State, n_known: int, frame: Frame, abundance: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Estimate their gene effects, in `state`, and return the shifts that align their scores to the reference."""
     layout, is_new = state.layout, problem.rows["batch"] >= n_known
     only_new = replace(problem, rows={**problem.rows, "weight": problem.rows["weight"] * is_new})
     cells = draw_from_every_batch(only_new, min(_CELLS_FOR_EFFECTS, 2**24 // problem.n_genes), 200, rng)
     if not len(cells):
-        return np.zeros((problem.n_batches - n_known, layout.rank))
+        return np.zeros((problem.n_batches - n_known, layout.rank)), np.zeros(problem.n_batches)
     sample, own = problem.subset(cells), replace(state, cells=state.cells[cells])
     batch, origin = sample.rows["batch"], state.batch_effects.copy()
     sizes = np.bincount(batch, minlength=problem.n_batches)[:, None]
@@ -112,9 +116,11 @@ def _fit_new_batches(
         state.batch_effects[n_known:] += trade @ state.genes[:, layout.cell_free].T
         if promised <= 1e-4 * found.loss:
             break
+    if frame.metric is None or frame.populations is None:
+        return group_means(own.scores, batch, problem.n_batches)[n_known:], np.zeros(problem.n_batches)
     relative = replace(own, batch_effects=state.batch_effects - origin, curvature=state.curvature)
-    alignment = Alignment(sample, relative, rng, frame.metric)
-    centred = group_means(own.scores, batch, problem.n_batches)
-    shifts = centred if frame.populations is None else alignment.shifts(frame.populations, [])
-    # A few cells cannot tell their batch from their types, so they stay where their counts put them.
-    return (shifts + (alignment.plain_shifts - shifts) * 20 / (sizes + 20))[n_known:]
+    effects = split_effects(sample, relative, frame.metric, abundance, pooled=False)
+    points = (own.scores + effects.along[batch]) @ frame.metric
+    moves, aligned = align_to(frame.populations, points, batch, effects.technical)
+    limits = aligned * effects.technical / frame.populations.centres.var(axis=0).sum()
+    return (moves @ np.linalg.inv(frame.metric) - effects.along)[n_known:], limits

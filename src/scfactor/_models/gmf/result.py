@@ -6,14 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scfactor._models.gmf.embedding.alignment import Alignment
+from scfactor._engine.summary import Summary
+from scfactor._models.gmf.embedding.alignment import Alignment, align
+from scfactor._models.gmf.embedding.batch_effects import relative_abundance, split_effects
 from scfactor._models.gmf.embedding.mixture import Mixture
+from scfactor._models.gmf.embedding.pipeline import Correction, Embedded, Embedding, fit_embedding
 from scfactor._models.gmf.embedding.shrinkage import Shrinkage
-from scfactor._models.gmf.embedding.stages import Embedding, fit_embedding
 from scfactor._models.gmf.fitting.fit import Fit
 from scfactor._models.gmf.fitting.spectrum import signal_rank
 from scfactor._models.gmf.identify import component_shares, identifying
-from scfactor._models.gmf.model.gauge import Gauge
+from scfactor._models.gmf.model.gauge import Gauge, fisher_axes
 from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.gmf.model.standardize import Standardization
 
@@ -38,39 +40,42 @@ class Frame:
 class Result:
     state: State
     frame: Frame
-    coordinates: np.ndarray | None
-    """The embedding, where it is not the scores."""
+    alignment: Alignment | None
+    embedded: Embedded | None
+    """Given where the embedding is not the scores."""
     shares: np.ndarray
     signal_rank: int
 
 
 def present(
-    problem: Problem, fit: Fit, scaling: Standardization, parametrization: str, depth: float, seed: int
+    problem: Problem, summary: Summary, fit: Fit, scaling: Standardization, parametrization: str, correction: Correction
 ) -> Result:
     """It changes `fit.state` in place."""
-    state, rng, layout = fit.state, np.random.default_rng([seed, 1]), fit.state.layout
+    # The samples and clusters are the same for every seed, so that two nearly equal fits get nearly equal embeddings.
+    state, rng, layout = fit.state, np.random.default_rng(0), fit.state.layout
+    information, anchors = fit.last.cell_information, state.anchors
+    n_signal = signal_rank(problem, state, information)
     aligns = parametrization in {"denoised", "fisher"} and layout.rank > 0
-    n_signal = signal_rank(problem, state, fit.last.cell_information)
-    metric = populations = shift = None
-    anchors = state.anchors
+    metric = alignment = None
     if aligns and layout.gene_intercept:
-        alignment = Alignment(problem, state, rng)
-        metric, populations = alignment.metric, alignment.find_populations()
-        if problem.n_batches > 1:
-            shift = alignment.shifts(populations, [populations.offsets[:, 0]])
-            centre = np.average(shift, axis=0, weights=fit.last.batch_moments[:, 0]) @ metric
-            populations = populations._replace(centres=(populations.centres + centre).astype(np.float32))
-        populations = populations.with_shifts(np.zeros((1, layout.rank)))
-    gauge = identifying(problem, fit, "fisher" if aligns else parametrization, shift).then(scaling.to_user(layout))
-    shrinkage = Shrinkage.of(problem, fit, gauge) if parametrization == "denoised" and layout.rank else None
+        strengths, axes = fisher_axes(state)
+        metric = axes * np.sqrt(strengths)
+        abundance = relative_abundance(problem, summary.batch_sums, summary.gene_sums)
+        effects = split_effects(problem, state, metric, abundance, pooled=True)
+        alignment = align(problem, state, metric, effects, correction.forced, rng)
+    shifts = alignment.shifts if alignment and problem.n_batches > 1 else None
+    gauge = identifying(problem, fit, "fisher" if aligns else parametrization, shifts).then(scaling.to_user(layout))
+    shrinkage = Shrinkage.fit(problem, fit, gauge) if parametrization == "denoised" and layout.rank else None
     gauge.apply(problem, state)
     _free_intercepts_of_batch(problem, state, fit.last.batch_moments[:, 0])
-    embedding = coordinates = None
+    embedded = None
     if shrinkage is not None:
-        embedding, coordinates = fit_embedding(problem, state, fit.last.cell_information, shrinkage, depth, rng)
-    return Result(
-        state, Frame(gauge, metric, populations, embedding, anchors), coordinates, component_shares(state), n_signal
-    )
+        depth = float(np.median(summary.cell_sums[problem.mass > 0]))
+        limits = np.zeros(1) if alignment is None else alignment.technical * alignment.aligned
+        limits = limits + np.inf if correction.forced else limits
+        embedded = fit_embedding(problem, state, information, shrinkage, depth, limits, correction.n_passes, rng)
+    frame = Frame(gauge, metric, alignment and alignment.populations, embedded and embedded.embedding, anchors)
+    return Result(state, frame, alignment, embedded, component_shares(state), n_signal)
 
 
 def _free_intercepts_of_batch(problem: Problem, state: State, sizes: np.ndarray) -> None:

@@ -1,99 +1,108 @@
 """Where each batch's scores lie.
 
-The likelihood cannot tell a batch's mean score from its gene effects. Centring every batch, as the paper
-does, pulls a cell type apart when batches differ in make-up. Here each batch is shifted so that the
-populations it shares with the others overlap, and its gene effects take up the difference.
+The paper centres every batch, which pulls a cell type apart when batches differ in make-up. Here a batch starts where
+its counts put it. If it spans enough of the cells' variety to show which populations it shares with the others, it is
+shifted so that those overlap, and its gene effects take up the difference.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from scfactor._models.clusters import nearest
 from scfactor._models.design import group_means
+from scfactor._models.gmf.embedding.batch_effects import SplitEffects
 from scfactor._models.gmf.embedding.mixture import Mixture
-from scfactor._models.gmf.model.gauge import fisher_axes
 from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.gmf.model.sampling import draw_from_every_batch
 
-_N_CLUSTERS, _N_ROUNDS = 20, 3
-# Each stage's temperature is the larger of these shares of the whole variance and of that within clusters.
-_SCHEDULE = ((0.1, 1.0), (0.02, 0.3), (0.0, 0.1))
-_EFFECT_COST, _DOUBT = 0.05, 1.1
+_CELLS, _LEAST_CELLS_A_BATCH = 3000, 40
+# A batch must span this share of the variety of all cells. Whole samples have over 0.5, and sorted ones about 0.15.
+_LEAST_VARIETY = 0.3
+# A technical shift along the loadings has typically this multiple of the squared effect off them, and at most that.
+_TYPICAL_SHIFT, _LARGEST_SHIFT = 2.0, 10.0
+# Clusters and their softness. Tight clusters would each settle on one batch and see no shift, so broad ones go first.
+_SCHEDULE, _N_ROUNDS = ((10, 0.3), (20, 0.2), (20, 0.1)), 3
 
 
-class Alignment:
-    """It works on scores in the Fisher metric: `scores @ metric`."""
+class Alignment(NamedTuple):
+    shifts: np.ndarray
+    """What to subtract from each batch's scores."""
+    aligned: np.ndarray
+    """By batch. The others stay where their counts put them."""
+    distances: np.ndarray
+    """How far each batch was moved from there, over the spread of all cells."""
+    technical: np.ndarray
+    """Each batch's squared effect off the loadings, over the variance of all cells."""
+    populations: Mixture
+    """Those that the batches share, in the shifted and centred scores times the metric."""
 
-    def __init__(
-        self, problem: Problem, state: State, rng: np.random.Generator, metric: np.ndarray | None = None
-    ) -> None:
-        information, axes = fisher_axes(state)
-        self.metric = axes * np.sqrt(information) if metric is None else metric
-        cells = draw_from_every_batch(problem, 3000, 40, rng)
-        self._points = (state.scores[cells] @ self.metric).astype(np.float32)
-        self._batch, self._rng, self._runtime = problem.rows["batch"][cells], rng, problem.source.runtime
-        # Two guesses: batches are centred, or their gene effects have no part along the loadings.
-        loadings = state.loadings
-        if state.layout.cell_intercept:
-            loadings = loadings - np.average(loadings, axis=0, weights=state.curvature)
-        self.plain_shifts = -(state.batch_effects * state.curvature) @ loadings @ (axes / information) @ axes.T
-        self._guesses = [group_means(self._points, self._batch, problem.n_batches), self.plain_shifts @ self.metric]
 
-    def find_populations(self) -> Mixture:
-        """The populations that the batches share."""
-        n_clusters = min(_N_CLUSTERS, max(len(self._points) // 20, 1))
-        if len(self._guesses[0]) == 1:
-            return Mixture.around(self._points, n_clusters, _SCHEDULE[-1][1], self._rng)
-        # The populations lie about the mean of all cells, and so must the guess.
-        self._guesses[1] = self._guesses[1] - self._guesses[1][self._batch].mean(axis=0)
+def align(
+    problem: Problem, state: State, metric: np.ndarray, effects: SplitEffects, forced: bool, rng: np.random.Generator
+) -> Alignment:
+    """`forced` aligns every batch, whatever the evidence."""
+    cells = draw_from_every_batch(problem, _CELLS, _LEAST_CELLS_A_BATCH, rng)
+    batch = problem.rows["batch"][cells]
+    points = (state.scores[cells] + effects.along[batch]) @ metric
+    typical = first_guess(points, batch, points.mean(axis=0), _TYPICAL_SHIFT * effects.technical)
+    covariance = np.atleast_2d(np.cov((points - typical[batch]).T, bias=True))
+    aligned = forced | has_variety(points, batch, problem.n_batches, covariance)
+    moves, own = np.zeros((problem.n_batches, len(metric))), aligned[batch]
+    if aligned.sum() > 1:
+        largest = _LARGEST_SHIFT * effects.technical * aligned
+        moves = first_guess(points[own], batch[own], points[own].mean(axis=0), largest)
+        for n_clusters, softness in _SCHEDULE:
+            clusters = Mixture.around(points[own] - moves[batch[own]], n_clusters, softness, rng)
+            moves = clusters.fit_shifts(points[own], batch[own], moves, _N_ROUNDS, move_centres=True)
+    shifts, points = moves @ np.linalg.inv(metric) - effects.along, points - moves[batch]
+    variance, sizes = max(points.var(axis=0).sum(), 1e-300), np.bincount(problem.rows["batch"], problem.mass)
+    centre = sizes @ (group_means(state.scores, problem.rows["batch"], len(sizes), problem.mass) - shifts) / sizes.sum()
+    return Alignment(
+        shifts,
+        aligned,
+        np.sqrt(np.square(moves).sum(axis=1) / variance),
+        effects.technical / variance,
+        Mixture.around(points - centre @ metric, *_SCHEDULE[-1], rng),
+    )
 
-        def settle(job: tuple[np.ndarray, np.random.Generator]) -> tuple[float, Mixture]:
-            shifts, rng = job
-            # Tight clusters would each settle on one batch and see no offset, so broad ones go first.
-            for breadth, softness in _SCHEDULE:
-                moved = (self._points - shifts[self._batch]).astype(np.float32)
-                mixture = Mixture.around(moved, n_clusters, softness, rng).with_shifts(shifts)
-                mixture = mixture._replace(
-                    temperature=max(mixture.temperature, breadth * float(moved.var(axis=0).sum()))
-                )
-                mixture = mixture.refined(self._points, self._batch, 0, _N_ROUNDS, move_centres=True)
-                shifts = mixture.offsets[:, 0]
-            return self._overlap(mixture), mixture
 
-        jobs = zip(self._guesses, self._rng.spawn(len(self._guesses)), strict=True)
-        (centred_overlap, centred), (plain_overlap, plain) = self._runtime.map(settle, jobs)
-        # Any two populations can be laid on each other, so the smaller batch effects get the benefit of the doubt.
-        return centred if centred_overlap > _DOUBT * plain_overlap else plain
+def align_to(
+    populations: Mixture, points: np.ndarray, batch: np.ndarray, technical: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The shifts that lay new batches on a reference, and which of them get one. `points` are in the metric."""
+    centres, spread = populations.centres, populations.temperature / _SCHEDULE[-1][1]
+    covariance = np.cov(centres.T, bias=True) + spread / centres.shape[1] * np.eye(centres.shape[1])
+    aligned = has_variety(points, batch, len(technical), covariance)
+    moves = first_guess(points, batch, np.zeros(points.shape[1]), _LARGEST_SHIFT * technical)
+    for _, softness in _SCHEDULE:
+        clusters = populations._replace(temperature=softness * spread)
+        moves = clusters.fit_shifts(points, batch, moves, _N_ROUNDS, move_centres=False)
+    return moves * aligned[:, None], aligned
 
-    def shifts(self, populations: Mixture, guesses: list[np.ndarray]) -> np.ndarray:
-        """What to subtract from each batch's scores: the best fit to `populations`, from several starts."""
-        sizes = np.maximum(np.bincount(self._batch, minlength=len(self.plain_shifts)), 1)
 
-        def place(guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            shifts = (
-                populations.with_shifts(guess)
-                .refined(self._points, self._batch, 0, 4, move_centres=False)
-                .offsets[:, 0]
-            )
-            moved = self._points - shifts[self._batch]
-            gaps = np.linalg.norm(moved - populations.centres[nearest(moved, populations.centres)], axis=1)
-            # A batch of one population fits any cluster, so of equal fits the smallest batch effect wins.
-            effect = np.linalg.norm(shifts - self._guesses[1], axis=1)
-            return shifts, np.bincount(self._batch, gaps, len(sizes)) / sizes + _EFFECT_COST * effect
+def has_variety(points: np.ndarray, batch: np.ndarray, n_batches: int, covariance: np.ndarray) -> np.ndarray:
+    """Whether each batch varies along the leading axes of `covariance`, which is that of all cells.
 
-        options, costs = zip(*self._runtime.map(place, [*guesses, *self._guesses]), strict=True)
-        best = np.argmin(costs, axis=0)
-        return np.array(options)[best, np.arange(len(best))] @ np.linalg.inv(self.metric)
+    A batch of a single population does not. It would fit on any other, so its fit is no evidence.
+    """
+    variances, axes = np.linalg.eigh(covariance)
+    variances = np.maximum(variances, 1e-100)
+    within = (points - group_means(points, batch, n_batches)[batch]) @ axes
+    spanned = np.minimum(group_means(within**2, batch, n_batches) / variances, 1)
+    # The lesser half of the axes is mostly noise, which every batch has.
+    importance = np.maximum(variances - np.median(variances), 1e-6 * variances)
+    return spanned @ importance >= _LEAST_VARIETY * importance.sum()
 
-    def _overlap(self, mixture: Mixture) -> float:
-        """About the share of cells that have a cell of another batch nearby."""
-        step = -(-len(self._points) // 800)
-        batch = self._batch[::step]
-        points = self._points[::step] - mixture.offsets[batch, 0]
-        squares = np.square(points).sum(axis=1)
-        gaps = np.maximum(squares + squares[:, None] - 2 * points @ points.T, 1e-12)
-        np.fill_diagonal(gaps, np.inf)
-        others = np.where(batch[:, None] == batch, np.inf, gaps).min(axis=1)
-        nearby = 4 * np.median(gaps.min(axis=1)) + 0.02 * points.var(axis=0).sum()
-        return float(np.mean(1 / (1 + (others.astype(float) / nearby) ** 2))) if len(np.unique(batch)) > 1 else 0.0
+
+def first_guess(points: np.ndarray, batch: np.ndarray, centre: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Each batch's distance from `centre`, but for the directions in which its make-up would explain that better.
+
+    `expected` is the squared length of each batch's technical shift.
+    """
+    means = group_means(points, batch, len(expected))
+    within = points - means[batch]
+    variances, axes = np.linalg.eigh(within.T @ within / len(within))
+    prior = expected[:, None] / len(axes)
+    return ((means - centre) @ axes * prior / np.maximum(prior + np.abs(variances), 1e-100)) @ axes.T

@@ -11,7 +11,9 @@ from scfactor._engine.simd import as_float, f32, fast_exp
 from scfactor._models.clusters import cluster_means, k_means, nearest
 
 # A cluster's offset in a batch is trusted as far as it has more cells than this.
-_PRIOR_CELLS = 10.0
+_PRIOR_CELLS = 14.0
+# Fewer clusters are made where they would have fewer cells than this.
+_LEAST_CLUSTER = 15
 
 
 class Mixture(NamedTuple):
@@ -24,6 +26,8 @@ class Mixture(NamedTuple):
     @classmethod
     def around(cls, points: np.ndarray, n_clusters: int, softness: float, rng: np.random.Generator) -> Mixture:
         """Plain k-means, with a temperature of `softness` times the mean squared distance to the nearest centre."""
+        points = plain(points, np.float32)
+        n_clusters = min(n_clusters, max(len(points) // _LEAST_CLUSTER, 1))
         centres = cluster_means(points, k_means(points, n_clusters, rng, 4))
         spread = np.square(points - centres[nearest(points, centres)]).sum(axis=1).mean()
         return cls(centres, np.zeros((1, *centres.shape), np.float32), max(softness * float(spread), 1e-20))
@@ -38,36 +42,50 @@ class Mixture(NamedTuple):
     def corrected(self, points: np.ndarray, batch: np.ndarray) -> np.ndarray:
         """Each point less the offset that it can expect."""
         out = plain(points, np.float32).copy()
-        _subtract_offsets(self.memberships(out, batch), batch.astype(np.int32), plain(self.offsets, np.float32), out)
+        if self.offsets.any():
+            offsets = plain(self.offsets, np.float32)
+            _subtract_offsets(self.memberships(out, batch), batch.astype(np.int32), offsets, out)
         return out
 
-    def refined(
-        self, points: np.ndarray, batch: np.ndarray, local: float, n_rounds: int, *, move_centres: bool
-    ) -> Mixture:
-        """EM for one shift per batch, plus the share `local` of what each cluster is still off by."""
-        mixture, sizes = self, np.bincount(batch, minlength=len(self.offsets))
+    def fit_shifts(
+        self, points: np.ndarray, batch: np.ndarray, shifts: np.ndarray, n_rounds: int, *, move_centres: bool
+    ) -> np.ndarray:
+        """EM for one shift for each batch, from `shifts`. A batch without points gets none."""
+        centres, sizes = self.centres, np.bincount(batch, minlength=len(shifts))
         for _ in range(n_rounds):
-            sums = np.zeros(self.offsets.shape)
-            counts = np.full(sums.shape[:2], 1e-9)
-            _add_up(mixture.memberships(points, batch), batch.astype(np.int32), plain(points, np.float32), counts, sums)
-            means = sums / counts[:, :, None]
-            # With offsets of their own, large clusters say little more about the shift than middling ones.
-            weights = counts * _PRIOR_CELLS / (counts + _PRIOR_CELLS) if local else counts
-            by_batch, by_cluster = np.einsum("bc,bck->bk", weights, means), np.einsum("bc,bck->ck", weights, means)
-            centres = mixture.centres
+            trust, means = self._replace(centres=centres).with_shifts(shifts)._cluster_means(points, batch)
+            by_batch, by_cluster = np.einsum("bc,bck->bk", trust, means), np.einsum("bc,bck->ck", trust, means)
             for _ in range(8 if move_centres else 1):
-                shifts = (by_batch - weights @ centres) / weights.sum(axis=1)[:, None]
+                shifts = (by_batch - trust @ centres) / trust.sum(axis=1)[:, None]
                 if move_centres:
                     shifts -= sizes @ shifts / sizes.sum()
-                    centres = (by_cluster - weights.T @ shifts) / weights.sum(axis=0)[:, None]
-            trust = local * counts / (counts + _PRIOR_CELLS)
-            offsets = shifts[:, None] + trust[:, :, None] * (means - centres - shifts[:, None])
-            offsets[sizes == 0] = 0
+                    centres = (by_cluster - trust.T @ shifts) / trust.sum(axis=0)[:, None]
+        return shifts * (sizes > 0)[:, None]
+
+    def fit_offsets(
+        self, points: np.ndarray, batch: np.ndarray, limits: np.ndarray, n_rounds: int, *, move_centres: bool
+    ) -> Mixture:
+        """EM for each batch's offset in each cluster. One whose square is above the batch's limit is hardly applied."""
+        mixture = self.with_shifts(np.zeros((len(limits), points.shape[1])))
+        for _ in range(n_rounds):
+            trust, means = mixture._cluster_means(points, batch)
+            pooled = np.einsum("bc,bck->ck", trust, means) / trust.sum(axis=0)[:, None]
+            centres = pooled if move_centres else self.centres
+            offsets = trust[:, :, None] * (means - centres)
+            offsets /= np.maximum(np.square(offsets).sum(axis=2) / np.maximum(limits, 1e-30)[:, None], 1)[:, :, None]
+            offsets[np.bincount(batch, minlength=len(limits)) == 0] = 0
             mixture = Mixture(centres.astype(np.float32), offsets.astype(np.float32), self.temperature)
         return mixture
 
     def with_shifts(self, shifts: np.ndarray) -> Mixture:
         return self._replace(offsets=np.repeat(shifts[:, None].astype(np.float32), len(self.centres), axis=1))
+
+    def _cluster_means(self, points: np.ndarray, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By batch and cluster: how far its mean is trusted, and that mean. A large cluster counts as a middling one."""
+        sums = np.zeros(self.offsets.shape)
+        counts = np.full(sums.shape[:2], 1e-9)
+        _add_up(self.memberships(points, batch), batch.astype(np.int32), plain(points, np.float32), counts, sums)
+        return counts / (counts + _PRIOR_CELLS), sums / counts[:, :, None]
 
 
 @kernel

@@ -16,7 +16,7 @@ from scfactor._models.gmf.model.problem import Problem
 _LEAST_DEPTH = 0.1
 # A penalty that predicts well also squeezes the axes of small cell types. This much of that is undone,
 # except where the penalty outweighs the counts by more than this ratio, which marks noise.
-_UNDONE, _NOISE_RATIO = 0.7, 3.0
+_UNDONE, _NOISE_RATIO = 0.6, 3.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Shrinkage:
     typical_information: float
 
     @classmethod
-    def of(cls, problem: Problem, fit: Fit, gauge: Gauge) -> Shrinkage:
+    def fit(cls, problem: Problem, fit: Fit, gauge: Gauge) -> Shrinkage:
         """`fit` is as the solver left it, and `gauge` leads from there to the stored parameters."""
         latent, (information, axes) = fit.state.layout.latent, fisher_axes(fit.state)
         spreads = np.sqrt(
@@ -49,7 +49,7 @@ class Shrinkage:
             max(float(np.median(fit.last.cell_information[problem.mass > 0])), 1e-30),
         )
 
-    def equalized(self, scores: np.ndarray, batch: np.ndarray, information: np.ndarray) -> np.ndarray:
+    def apply(self, scores: np.ndarray, batch: np.ndarray, information: np.ndarray) -> np.ndarray:
         depth = np.maximum(information / np.float32(self.typical_information), np.float32(_LEAST_DEPTH))
         along = (scores - self.centres[batch]) @ self.to_axes
         # A cell far out has counts of its own markers, which a typical cell lacks, and was hardly shrunk.

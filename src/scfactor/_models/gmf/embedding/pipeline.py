@@ -1,0 +1,152 @@
+"""From the linear scores of a count model to coordinates for neighbour graphs: the stages, in their order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from scfactor._models.design import group_means
+from scfactor._models.gmf.embedding.profiles import Profiles
+from scfactor._models.gmf.embedding.shrinkage import Shrinkage
+from scfactor._models.gmf.embedding.stages import Bend, Offsets, Pull, Rotation, Whitening
+from scfactor._models.gmf.model.problem import Problem, State
+from scfactor._models.gmf.model.sampling import draw, draw_from_every_batch
+
+_ROWS_AT_ONCE = 4096
+_PROFILE_CELLS, _PROFILE_ENTRIES = 2500, 2**23
+_CELLS, _LEAST_CELLS_A_BATCH = 5000, 100
+
+
+class Correction(NamedTuple):
+    n_passes: int
+    """Of the offsets within clusters."""
+    forced: bool
+    """Whether batches are moved without evidence, and by any amount."""
+
+
+CORRECTIONS = {
+    "linear": Correction(0, False),
+    "mild": Correction(1, False),
+    "standard": Correction(4, False),
+    "strong": Correction(8, True),
+}
+
+
+@dataclass(frozen=True)
+class Embedding:
+    shrinkage: Shrinkage
+    profiles: Profiles
+    bend: Bend
+    offsets: Offsets
+    whitening: Whitening
+    pull: Pull
+    rotation: Rotation
+
+
+class Embedded(NamedTuple):
+    embedding: Embedding
+    coordinates: np.ndarray
+    distances: np.ndarray
+    """How far the offsets moved each batch's cells, as a root mean square over the spread of all cells."""
+
+
+def fit_embedding(
+    problem: Problem,
+    state: State,
+    information: np.ndarray,
+    shrinkage: Shrinkage,
+    depth: float,
+    limits: np.ndarray,
+    n_passes: int,
+    rng: np.random.Generator,
+) -> Embedded:
+    """`state` is identified, with intercepts that are free of batch. `limits` are shares of all cells' variance."""
+    scores, batch = state.scores, problem.rows["batch"]
+
+    def equalized(rows: slice | np.ndarray) -> np.ndarray:
+        return shrinkage.apply(scores[rows], batch[rows], information[rows])
+
+    # Remote cells are favoured, so that the profiles know the rare populations.
+    leverage = np.einsum("ij,ij,j->i", scores, scores, 1 / np.maximum(np.einsum("ij,ij->j", scores, scores), 1e-30))
+    size = max(min(_PROFILE_CELLS, _PROFILE_ENTRIES // problem.n_genes), 2 * state.layout.rank)
+    cells, inflation = draw(problem, size, rng, leverage)
+    shares = (inflation / inflation.sum()).astype(np.float32)
+    profiles = Profiles.fit(problem, state, equalized(cells), shares, depth, rng)
+    points = np.empty(scores.shape, np.float32)
+    _fill(problem, points, lambda rows: profiles.apply(equalized(rows)), "embedding")
+
+    cells = draw_from_every_batch(problem, _CELLS, _LEAST_CELLS_A_BATCH, rng)
+    bend = Bend.fit(points[cells])
+    bent = bend.apply(points[cells])
+    variance = max(float(bent.var(axis=0).sum()), 1e-30)
+    offsets = Offsets.fit(bent, batch[cells], limits * variance, n_passes, rng)
+    sample = offsets.apply(bent, batch[cells])
+    moves = group_means(np.square(sample - bent), batch[cells], problem.n_batches).sum(axis=1)
+    sample = sample[:: -(-len(sample) // (2 * _CELLS))]
+    whitening = Whitening.fit(sample, rng)
+    pull = Pull.fit(whitening.apply(sample), rng)
+
+    _fill(
+        problem, points, lambda rows: pull.apply(whitening.apply(offsets.apply(bend.apply(points[rows]), batch[rows])))
+    )
+    rotation = Rotation.fit(_moments(problem, points), points[cells])
+    _fill(problem, points, lambda rows: rotation.apply(points[rows]))
+    embedding = Embedding(shrinkage, profiles, bend, offsets, whitening, pull, rotation)
+    return Embedded(embedding, points, np.sqrt(moves / variance))
+
+
+def apply_embedding(
+    embedding: Embedding,
+    problem: Problem,
+    scores: np.ndarray,
+    information: np.ndarray,
+    limits: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Coordinates of new cells. Batches that the embedding does not know get offsets within their `limits`."""
+    batch, points = problem.rows["batch"], np.empty(scores.shape, np.float32)
+
+    def bent(rows: slice) -> np.ndarray:
+        equalized = embedding.shrinkage.apply(scores[rows], batch[rows], information[rows])
+        return embedding.bend.apply(embedding.profiles.apply(equalized))
+
+    _fill(problem, points, bent, "embedding")
+    first = embedding.offsets.passes[0]
+    if problem.n_batches > len(first.offsets):
+        cells = draw_from_every_batch(problem, _CELLS, 5 * _LEAST_CELLS_A_BATCH, rng)
+        limits = limits * first.centres.var(axis=0).sum()
+        embedding = replace(embedding, offsets=embedding.offsets.with_new_batches(points[cells], batch[cells], limits))
+
+    def finished(rows: slice) -> np.ndarray:
+        corrected = embedding.offsets.apply(points[rows], batch[rows])
+        return embedding.rotation.apply(embedding.pull.apply(embedding.whitening.apply(corrected)))
+
+    _fill(problem, points, finished)
+    return points
+
+
+def _fill(problem: Problem, points: np.ndarray, compute: Callable[[slice], np.ndarray], label: str = "") -> None:
+    """Cells that are left out get zeros. With a `label`, the progress bar follows."""
+    runtime, active = problem.source.runtime, problem.rows["weight"] > 0
+    height = int(np.clip(len(points) // 4, 256, _ROWS_AT_ONCE))
+
+    def fill(first: int) -> int:
+        rows = slice(first, first + height)
+        points[rows] = compute(rows) * active[rows, None]
+        return len(points[rows])
+
+    if label:
+        runtime.progress.plan(label, steps=len(points))
+    for n_done in runtime.map(fill, range(0, len(points), height)):
+        runtime.progress.step(n_done * bool(label))
+
+
+def _moments(problem: Problem, points: np.ndarray) -> np.ndarray:
+    def products(rows: slice) -> np.ndarray:
+        with_ones = np.column_stack([points[rows], (problem.rows["weight"][rows] > 0).astype(float)])
+        return with_ones.T @ with_ones
+
+    return np.sum(problem.source.runtime.map_ranges(products, len(points), _ROWS_AT_ONCE), axis=0)

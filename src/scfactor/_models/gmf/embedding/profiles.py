@@ -1,0 +1,126 @@
+"""Principal components of the logs of the fitted counts.
+
+Distances between linear scores are log fold changes, which overrate genes that are nearly off and give a rare
+population's markers no weight. Here each gene counts by how well it separates cells.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scfactor._engine.jit import kernel
+from scfactor._engine.native import gemm
+from scfactor._engine.simd import f32, fast_exp, fast_log1p
+from scfactor._models.gmf.model.problem import Problem, State
+from scfactor._models.svd import Operator, leading_svd
+
+# A gene is divided by the root of its noise variance plus this share of its signal variance.
+_SIGNAL_SHARE = 0.5
+# Genes are not independent, so an axis is less sure than theory says by about this factor.
+_AXIS_DOUBT = 2.0
+# The fitted counts are smooth functions of a few scores, so a weighted sample of this many genes gives their distances.
+# Few cells can afford more genes, up to so many entries.
+_LEAST_GENES, _AFFORDABLE_ENTRIES = 768, 2**22
+_ENTRIES_AT_ONCE = 2**17
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """Of log1p of the fitted, batch-free counts at a common depth."""
+
+    genes: np.ndarray
+    """(Rank + 1) × genes: the loadings, then the intercepts."""
+    weights: np.ndarray
+    """How many genes each stands for."""
+    depth: float
+    projection: np.ndarray
+    origin: np.ndarray
+
+    @classmethod
+    def fit(
+        cls,
+        problem: Problem,
+        state: State,
+        scores: np.ndarray,
+        shares: np.ndarray,
+        depth: float,
+        rng: np.random.Generator,
+    ) -> Profiles:
+        """`scores` are those of a sample, whose cells stand for these `shares` of all."""
+        runtime = problem.source.runtime
+        intercepts = state.genes[:, 0] if state.layout.gene_intercept else np.zeros(problem.n_genes)
+        genes = np.vstack([state.loadings.T, intercepts - intercepts.max()]).astype(np.float32, order="C")
+        ones, dispersion = np.ones(problem.n_genes, np.float32), state.dispersion.astype(np.float32)
+
+        def moments(rows: slice) -> list[np.ndarray]:
+            logs = _log_counts(scores[rows], genes, ones, depth)
+            counts = np.maximum(np.exp(logs) - 1, logs)
+            noise = problem.likelihood.family.variance(counts, dispersion) / (1 + counts) ** 2
+            return [*(shares[rows] @ terms for terms in (logs, logs**2, noise, counts)), logs.max(axis=0)]
+
+        parts = np.array(runtime.map_ranges(moments, len(scores), _height(problem.n_genes)))
+        mean, squares, noise, counts = parts[:, :-1].sum(axis=0, dtype=float)
+        signal, peak = np.maximum(squares - mean**2, 0), parts[:, -1].max(axis=0) - mean
+        variance = noise + _SIGNAL_SHARE * signal + 1e-12
+        # Genes matter by separating cells, by marking a rare population, or by their share of a cell's total.
+        merits = [signal / variance, peak**2 / variance, counts]
+        kept, weights = _draw_genes(merits, max(_LEAST_GENES, _AFFORDABLE_ENTRIES // problem.n_cells), rng)
+        genes, scale = np.ascontiguousarray(genes[:, kept]), np.sqrt(weights / variance[kept]).astype(np.float32)
+
+        logs = _log_counts(scores, genes, weights, depth)
+        mean = shares @ logs
+        logs -= mean
+        logs *= scale
+        logs *= np.sqrt(shares)[:, None]
+        _, deviations, axes = leading_svd(Operator.dense(logs, runtime), state.layout.rank, rng)
+        # An axis is only as good as the cells can pin it down: with signal v its cosine to the truth is about this.
+        trust = np.sqrt(deviations**2 / (deviations**2 + _AXIS_DOUBT * problem.n_genes / problem.mass.sum() + 1e-30))
+        projection = (scale[:, None] * axes * trust).astype(np.float32, order="C")
+        return cls(genes, weights, depth, projection, mean @ projection)
+
+    def apply(self, scores: np.ndarray) -> np.ndarray:
+        height = _height(len(self.weights))
+        parts = [
+            _log_counts(scores[at : at + height], self.genes, self.weights, self.depth) @ self.projection
+            for at in range(0, len(scores), height)
+        ]
+        return np.vstack(parts) - self.origin
+
+
+def _height(n_genes: int) -> int:
+    return max(_ENTRIES_AT_ONCE // n_genes, 16)
+
+
+def _draw_genes(merits: list[np.ndarray], size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Genes (ascending) with chances in proportion to their shares of the `merits`, and one over those chances."""
+    if len(merits[0]) <= size:
+        return np.arange(len(merits[0])), np.ones(len(merits[0]), np.float32)
+    chance = np.sum([merit / max(merit.sum(), 1e-300) for merit in merits], axis=0) + 1e-12
+    for _ in range(10):
+        chance = np.minimum(chance * (size / chance.sum()), 1)
+    # Each gene has a lot of its own, so that a small change of the fit changes few of the genes.
+    kept = np.flatnonzero(rng.random(len(chance)) < chance)
+    return kept, (1 / chance[kept]).astype(np.float32)
+
+
+def _log_counts(scores: np.ndarray, genes: np.ndarray, weights: np.ndarray, depth: float) -> np.ndarray:
+    out = np.empty((len(scores), len(weights)), np.float32)
+    _log_softmax(np.column_stack([scores, np.ones(len(scores), np.float32)]), genes, weights, f32(depth), out)
+    return out
+
+
+@kernel
+def _log_softmax(cells: np.ndarray, genes: np.ndarray, weights: np.ndarray, depth: float, out: np.ndarray) -> None:
+    """log1p(depth · softmax(cells @ genes)), by row, with `weights` in the softmax's sum."""
+    gemm(cells, False, genes, False, 0.0, out)
+    for i in range(len(out)):
+        total = f32(0)
+        for j in range(out.shape[1]):
+            out[i, j] = fast_exp(min(max(out[i, j], f32(-40)), f32(40)))
+            total += weights[j] * out[i, j]
+        factor = depth / total
+        for j in range(out.shape[1]):
+            count = max(factor * out[i, j], f32(1e-9))
+            out[i, j] = fast_log1p(f32(1) + count, count)
