@@ -15,6 +15,10 @@ _SHARED = {
     "batch_key": "One or more columns of `obs`. Each combination of their values is a batch.",
     "covariates": "Columns of `obs`, numeric or categorical, whose effects are kept out of the components.",
     "gene_symbols": "A column of `var` that holds the gene names, instead of `var_names`.",
+    "matched_symbols": "A column of `var` that holds the gene names, in the query, in the reference or in both.\n"
+    "A pair names one column of each, the query's first, with `None` for `var_names`.",
+    "zero_genes": "What to make of genes that the reference expresses well and that are zero in every new cell.\n"
+    '`"warn"` and `"zero"` take them as measured, and `"missing"` leaves them out.',
     "fitted": "An object that holds a fit.",
     "genes": "Names, positions or a boolean mask. By default all genes of the fit.",
     "cells": "Names, positions or a boolean mask. By default all cells.",
@@ -30,6 +34,7 @@ _SHARED = {
     "mask": "Scanpy 1.13's spelling of `mask_var`.",
     "rng": "Scanpy 1.13's spelling of `random_state`.",
 }
+_KEYWORDS = {"fitted": "adata", "matched_symbols": "gene_symbols"}
 
 
 def shared_docs(function: F) -> F:
@@ -40,7 +45,7 @@ def shared_docs(function: F) -> F:
         if line.strip() != f"{{{name}}}" or name not in _SHARED:
             return line
         indent = line[: line.index("{")]
-        return f"{indent}{'adata' if name == 'fitted' else name}\n" + textwrap.indent(_SHARED[name], indent + "    ")
+        return f"{indent}{_KEYWORDS.get(name, name)}\n" + textwrap.indent(_SHARED[name], indent + "    ")
 
     if function.__doc__:
         function.__doc__ = "\n".join(map(expand, function.__doc__.split("\n")))

@@ -181,20 +181,21 @@ def read_design(
 
 
 def design_of_query(
-    cells: Selection, record: Mapping[str, Any], batch_key: Keys = None
+    cells: Selection, record: Mapping[str, Any], batch_key: Keys | bool = None
 ) -> tuple[Design, dict[str, Any]]:
     """New cells under a stored design, whose batches come before the unseen ones, and the record of the latter.
 
-    `batch_key` defaults to the fit's. A query without those columns is one unseen batch.
+    `batch_key` defaults to the fit's. A query without those columns is one unseen batch, as it is for `True`.
     """
     query, n_genes = cells.adata, len(cells.genes)
     known, fitted_keys = text_array(record["batches"]), list(record["batch_key"])
-    if batch_key is not None:
+    if not isinstance(batch_key, bool | None):
         batches = read_batches(query, batch_key, n_genes)
-    elif all(name in query.obs.columns for name in fitted_keys):
+    elif not batch_key and all(name in query.obs.columns for name in fitted_keys):
         batches = read_batches(query, fitted_keys, n_genes)
     else:
-        warn(f"The query has no column {listing(fitted_keys)}, so all its cells count as one new batch.")
+        if not batch_key:
+            warn(f"The query has no column {listing(fitted_keys)}, so all its cells count as one new batch.")
         name = "query" + "+" * max(map(len, known)) if "query" in known else "query"
         batches = Batches(np.zeros(query.n_obs, np.int32), text_array([name]))
     seen = set(known)

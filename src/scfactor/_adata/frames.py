@@ -20,6 +20,19 @@ def column(adata: AnnData, axis: str, name: str) -> pd.Series:
     return frame[[name]].to_memory()[name]
 
 
+def layout(adata: AnnData, basis: str) -> tuple[str, np.ndarray]:
+    """The entry of `obsm` of that name, with or without its `X_`: its key, and its values in memory."""
+    name = next((name for name in (basis, f"X_{basis}") if name in adata.obsm), None)
+    if name is None:
+        advice = " Run `sc.pp.neighbors` and `sc.tl.umap` first, or choose another `basis`." * (basis == "umap")
+        raise KeyError(unknown("basis", basis, adata.obsm) + advice)
+    stored = adata.obsm[name]
+    places = np.asarray(stored.to_memory() if hasattr(stored, "to_memory") else stored)
+    if places.ndim != 2 or places.shape[1] < 2:
+        raise ValueError(f"A basis needs two columns, but obsm[{name!r}] has the shape {places.shape}.")
+    return name, places
+
+
 def in_order(values: Any, names: pd.Index) -> Any:
     """A Series that is indexed by the same names, in their order. Anything else goes by position."""
     if isinstance(values, pd.Series) and values.index.is_unique and names.is_unique and len(values) == len(names):

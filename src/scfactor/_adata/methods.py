@@ -11,8 +11,7 @@ _MODULES = {"gmf": "gmf", "sparse_pca": "spca", "ebcd": "spca", "nmf": "nmf"}
 def implementation(method: str) -> Any:
     """The module with two functions:
 
-    `project(query: Selection, fit: StoredFit, genes, batch_key, runtime) -> Output`, where `genes` holds the
-    position in the reference's `var` of each column of the query's source; and
+    `project(query: Query, fit: StoredFit, runtime) -> Output`; and
 
     `select_rank(selection, method, criterion, ranks, runtime, **keywords of the fit) -> RankChoice`, where
     `criterion` and `ranks` may be `None`.

@@ -11,7 +11,8 @@ from anndata import AnnData
 from scfactor._adata.checks import require_finite, require_non_negative
 from scfactor._adata.design import read_design, text_array
 from scfactor._adata.frames import column
-from scfactor._adata.genes import GeneMatch, match_genes
+from scfactor._adata.genes import GeneMatch, GeneSymbols, Names, match_genes
+from scfactor._adata.query import abundances, padded_genes, warn_if_padded, warn_if_rescaled
 from scfactor._adata.selection import Selection
 from scfactor._adata.store import Output
 from scfactor._adata.stored import StoredFit, load_fit
@@ -67,7 +68,8 @@ def map_programs(
     programs: pd.DataFrame | StoredFit,
     runtime: Runtime,
     *,
-    gene_symbols: str | None,
+    gene_symbols: GeneSymbols,
+    zero_genes: str,
     scale_genes: Any,
     normalize: bool,
     method: str,
@@ -76,18 +78,27 @@ def map_programs(
 ) -> tuple[Selection, Output]:
     """The matched genes of the query, and the result for them."""
     if isinstance(programs, StoredFit):
-        table = table_of(programs, gene_symbols if programs.adata is query.adata else None)
+        table, names = table_of(programs), Names.of(programs.adata, programs.genes)
+        abundance = abundances(programs)[programs.genes]
     else:
-        table = _checked(programs, gene_names(query.adata, gene_symbols))
-    match = match_genes(query, table.columns, gene_symbols, owner="the programs")
+        query_column = gene_symbols[0] if isinstance(gene_symbols, tuple | list) else gene_symbols
+        table = _checked(programs, gene_names(query.adata, query_column))
+        names, abundance = Names(table.columns), table.to_numpy().sum(axis=0)
+    match = match_genes(query, names, gene_symbols, owner="the programs")
+    if zero_genes == "missing":
+        match = match.narrowed(~padded_genes(summarize(match.selection.open(runtime)), abundance[match.wanted]))
     selection, whole = match.selection, table.to_numpy()
     matched = np.ascontiguousarray(whole[:, match.wanted], np.float64)
-    scales = _given_scales(scale_genes, programs, match, gene_symbols)
+    scales = _given_scales(scale_genes, programs, match)
 
     source = selection.open(runtime)
     summary = summarize(source)
     require_finite(selection, summary)
     require_non_negative(selection, summary, "map_programs")
+    if zero_genes == "warn":
+        warn_if_padded(selection, summary, abundance[match.wanted])
+    if isinstance(programs, StoredFit):
+        warn_if_rescaled(selection, summary, programs.info)
     n_unscaled = int(summary.constant_genes.sum()) if scales is None else 0
     _warn_about(n_unscaled, int(summary.empty_cells.sum()), table.index[whole.any(axis=1) & ~matched.any(axis=1)])
     scales = gene_scales(summary) if scales is None else scales
@@ -115,7 +126,7 @@ def map_programs(
         "total": totals,
     }
     params = {"method": method, "tol": tol, "max_iter": max_iter, "normalize": bool(normalize)}
-    params |= {"scale_genes": bool(np.any(scales != 1)), "gene_symbols": gene_symbols}
+    params |= {"scale_genes": bool(np.any(scales != 1)), "gene_symbols": match.query_column}
     return selection, Output("programs", usages, matched.T, params, info, by_cell, {"scale": scales})
 
 
@@ -141,11 +152,9 @@ def _checked(table: pd.DataFrame, query_genes: np.ndarray) -> pd.DataFrame:
     return table.loc[:, ~gaps]
 
 
-def _given_scales(
-    given: Any, programs: pd.DataFrame | StoredFit, match: GeneMatch, gene_symbols: str | None
-) -> np.ndarray | None:
+def _given_scales(given: Any, programs: pd.DataFrame | StoredFit, match: GeneMatch) -> np.ndarray | None:
     """The scale of each matched gene, or `None` where they are to be measured."""
-    adata, genes = match.selection.adata, match.selection.genes
+    adata, genes, gene_symbols = match.selection.adata, match.selection.genes, match.query_column
     if given is None:
         if isinstance(programs, StoredFit) and programs.has("scale"):
             return programs.by_gene("scale")[programs.genes[match.wanted]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -49,7 +50,7 @@ class StoredFit:
 
     @property
     def scores(self) -> np.ndarray:
-        return self._matrix("obsm", str(self.info["scores_key"]))
+        return self.matrix("obsm", str(self.info["scores_key"]))
 
     @property
     def linear_scores(self) -> np.ndarray:
@@ -61,7 +62,7 @@ class StoredFit:
         """One row for each gene of `adata`."""
         if "reference_key" in self.info:
             raise KeyError(f"{self.key!r} holds only scores. Ask the object with the fit for its loadings.")
-        return self._matrix("varm", self.key)
+        return self.matrix("varm", self.key)
 
     @property
     def importance(self) -> np.ndarray:
@@ -81,6 +82,13 @@ class StoredFit:
             return [str(name) for name in named]
         return [f"{self.key}_{index + 1}" for index in range(self.scores.shape[1])]
 
+    @property
+    def fingerprint(self) -> str:
+        """It tells a projection on this fit from one on another."""
+        return hashlib.sha256(np.sort(self.loadings[self.genes], axis=None).astype(np.float32).tobytes()).hexdigest()[
+            :16
+        ]
+
     def has(self, name: str) -> bool:
         """Whether the fit wrote `<key>_<name>`."""
         return any(f"{self.key}_{name}" in list(names) for names in self.info["written"].values())
@@ -93,7 +101,7 @@ class StoredFit:
 
     def _aligned(self, axis: str, name: str) -> np.ndarray:
         if name in list(self.info["written"].get(f"{axis}m", [])):
-            return self._matrix(f"{axis}m", name)
+            return self.matrix(f"{axis}m", name)
         if name not in getattr(self.adata, axis).columns:
             raise self._incomplete(axis, name)
         values = column(self.adata, axis, name)
@@ -108,7 +116,7 @@ class StoredFit:
             return values.astype(str).isin(["True", "1.0"]).to_numpy()
         return np.nan_to_num(values.to_numpy(float, na_value=np.nan))
 
-    def _matrix(self, slot: str, name: str) -> np.ndarray:
+    def matrix(self, slot: str, name: str) -> np.ndarray:
         if name not in getattr(self.adata, slot):
             raise self._incomplete(slot, name)
         values = getattr(self.adata, slot)[name]
@@ -139,6 +147,16 @@ def load_fit(adata: AnnData, key: str | None, *methods: str) -> StoredFit:
     check_format(f"The fit {key!r}", fit.info)
     if methods and fit.method not in methods:
         raise ValueError(f"This needs a fit by {listing(methods)}, but {key!r} is by {fit.method!r}.")
+    return fit
+
+
+def load_reference(adata: AnnData, key: str | None) -> StoredFit:
+    """A fit that new cells can be projected on."""
+    fit = load_fit(adata, key)
+    if fit.method == "programs":
+        raise ValueError(f"{fit.key!r} holds usages of given programs. Use `tl.map_programs` on the new cells.")
+    if "reference_key" in fit.info:
+        raise ValueError(f"{fit.key!r} is itself a projection. Pass the object that was fitted as the reference.")
     return fit
 
 

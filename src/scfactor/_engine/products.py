@@ -12,7 +12,7 @@ from scfactor._engine.lanes import WIDTH, add_multiple, aligned_zeros, load, sto
 
 def as_panels(matrix: np.ndarray, dtype: type = np.float64) -> np.ndarray:
     """A thin matrix in the form that `times` takes."""
-    panels = _zero_panels(*matrix.shape, dtype)
+    panels = _zero_panels(len(matrix), matrix.shape[1], dtype)
     for index, panel in enumerate(panels):
         part = matrix[:, index * WIDTH : (index + 1) * WIDTH]
         panel[:, : part.shape[1]] = part

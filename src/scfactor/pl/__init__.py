@@ -1,8 +1,10 @@
 """Plots of stored fits. Matplotlib is imported when the first one is drawn."""
 
+from scfactor.pl._batches import batches
 from scfactor.pl._convergence import convergence
 from scfactor.pl._covariates import covariates
 from scfactor.pl._loadings import loadings
+from scfactor.pl._mapping import mapping
 from scfactor.pl._mean_variance import mean_variance
 from scfactor.pl._rank_selection import rank_selection
 from scfactor.pl._residuals import residuals
@@ -12,9 +14,11 @@ from scfactor.pl._top_genes import top_genes
 from scfactor.pl._variance_explained import variance_explained
 
 __all__ = [
+    "batches",
     "convergence",
     "covariates",
     "loadings",
+    "mapping",
     "mean_variance",
     "rank_selection",
     "residuals",

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from scfactor._messages import check_number
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -86,6 +88,17 @@ def label(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
     ax.set_xlabel(x, parse_math=False, fontsize=10)
     ax.set_ylabel(y, parse_math=False, fontsize=10, labelpad=6)
     ax.tick_params(which="both", labelsize=_FONT_POINTS)
+
+
+def label_layout(ax: Axes, title: str, basis: str) -> None:
+    stem = shorten(basis.removeprefix("X_"), 20)
+    stem = stem.upper() if stem in {"umap", "tsne", "pca"} else stem
+    label(ax, title, f"{stem} 1", f"{stem} 2")
+    ax.set(xticks=[], yticks=[])
+
+
+def point_size(size: float | None, n_cells: int) -> float:
+    return float(np.clip(15_000 / n_cells, 0.5, 25)) if size is None else check_number("size", size, positive=True)
 
 
 def name_ticks(ax: Axes, side: str, names: Sequence[Any]) -> None:

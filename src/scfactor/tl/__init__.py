@@ -1,4 +1,4 @@
-"""Fits, rank selection and projection."""
+"""Fits, rank selection projection and the transfer of labels."""
 
 from scfactor.tl._ebcd import ebcd
 from scfactor.tl._gmf import gmf
@@ -7,5 +7,6 @@ from scfactor.tl._nmf_regularized import nmf_regularized
 from scfactor.tl._project import project
 from scfactor.tl._select_rank import select_rank
 from scfactor.tl._sparse_pca import sparse_pca
+from scfactor.tl._transfer_labels import transfer_labels
 
-__all__ = ["ebcd", "gmf", "map_programs", "nmf_regularized", "project", "select_rank", "sparse_pca"]
+__all__ = ["ebcd", "gmf", "map_programs", "nmf_regularized", "project", "select_rank", "sparse_pca", "transfer_labels"]

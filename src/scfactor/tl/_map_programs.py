@@ -7,6 +7,8 @@ import pandas as pd
 from anndata import AnnData
 
 from scfactor._adata import programs as mapping
+from scfactor._adata.genes import GeneSymbols
+from scfactor._adata.query import ZERO_GENES
 from scfactor._adata.selection import select_query
 from scfactor._adata.store import check_key, store, stored_keys
 from scfactor._adata.stored import StoredFit
@@ -26,7 +28,8 @@ def map_programs(
     method: str = "cd",
     scale_genes: bool | str | pd.Series | np.ndarray | None = None,
     normalize: bool = True,
-    gene_symbols: str | None = None,
+    gene_symbols: GeneSymbols = None,
+    zero_genes: str = "warn",
     max_iter: int = 1000,
     tol: float = 1e-8,
     layer: str | None = None,
@@ -61,7 +64,8 @@ def map_programs(
         `adata`. The default is `True` for a table, and for a fit the scales that it used.
     normalize
         Divide each cell's usages by their sum.
-    {gene_symbols}
+    {matched_symbols}
+    {zero_genes}
     max_iter
         For each cell: sweeps of `"cd"`, or programs admitted by `"active_set"`.
     tol
@@ -112,6 +116,7 @@ def map_programs(
             found,
             runtime,
             gene_symbols=gene_symbols,
+            zero_genes=check_option("zero_genes", zero_genes, ZERO_GENES),
             scale_genes=scale_genes,
             normalize=check_flag("normalize", normalize),
             method=method,

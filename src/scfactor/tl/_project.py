@@ -4,13 +4,16 @@ from typing import Any
 from anndata import AnnData
 
 from scfactor._adata.design import Keys
-from scfactor._adata.genes import match_genes
+from scfactor._adata.genes import GeneSymbols, Names, match_genes
 from scfactor._adata.methods import implementation
+from scfactor._adata.query import ZERO_GENES, Query, abundances, padded_genes
 from scfactor._adata.selection import select_query, with_all_genes
 from scfactor._adata.store import check_key, store_projection
-from scfactor._adata.stored import load_fit
+from scfactor._adata.stored import load_reference
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
+from scfactor._engine.summary import summarize
+from scfactor._messages import check_option
 
 
 @shared_docs
@@ -19,8 +22,9 @@ def project(
     reference: AnnData,
     key: str | None = None,
     *,
-    batch_key: Keys = None,
-    gene_symbols: str | None = None,
+    batch_key: Keys | bool = None,
+    gene_symbols: GeneSymbols = None,
+    zero_genes: str = "warn",
     layer: str | None = None,
     use_raw: bool | None = None,
     key_added: str | None = None,
@@ -42,8 +46,10 @@ def project(
         The object that holds the fit. Its matrix is not read, so it may be backed or absent.
     {key}
     batch_key
-        The query's batch columns, if their names differ from the fit's.
-    {gene_symbols}
+        The query's batch columns, by default those of the fit. `True` makes all its cells one new batch. If the
+        reference was fitted without batches, the query is corrected only when this is given.
+    {matched_symbols}
+    {zero_genes}
     layer
         The query's layer to read. By default the fit's layer if the query has one of that name, else `X`.
     use_raw
@@ -61,6 +67,8 @@ def project(
 
     `obsm["X_<key>"]`
         The scores.
+    `obs["<key>_novelty"]`
+        The share of the reference's cells that the fit explains better than this one. :doc:`/mapping` has more.
     `uns[key]`
         `method`, `reference_key`, `n_genes` (those that matched) and, if there are any, the `new_batches`.
 
@@ -75,19 +83,21 @@ def project(
     (100, 4)
     """
     check_key(key_added)
-    fit = load_fit(reference, key)
-    if fit.method == "programs":
-        raise ValueError(f"{fit.key!r} holds usages of given programs. Use `tl.map_programs` on the new cells.")
-    methods = implementation(fit.method)
-    if "reference_key" in fit.info:
-        raise ValueError(f"{fit.key!r} is itself a projection. Pass the object that was fitted as the reference.")
+    check_option("zero_genes", zero_genes, ZERO_GENES)
+    fit = load_reference(reference, key)
     if query is reference and key_added in {None, fit.key} and not copy:
         raise ValueError(
             f"The query is the reference, so its scores would replace the fit {fit.key!r}. Pass `key_added`."
         )
     selection = select_query(query, layer, use_raw, use, fit.params)
-    match = match_genes(with_all_genes(selection), reference.var_names[fit.genes], gene_symbols)
+    match = match_genes(with_all_genes(selection), Names.of(reference, fit.genes), gene_symbols)
     with Runtime("project", n_jobs, progress) as runtime:
-        output = methods.project(match.selection, fit, fit.genes[match.wanted], batch_key, runtime)
-    matched = replace(selection, genes=match.selection.genes)
+        cells = Query(match.selection, fit.genes[match.wanted], batch_key, zero_genes)
+        if zero_genes == "missing":
+            cells = cells.narrowed(
+                ~padded_genes(summarize(cells.selection.open(runtime)), abundances(fit)[cells.genes])
+            )
+        output = implementation(fit.method).project(cells, fit, runtime)
+    output = replace(output, info={**output.info, "reference_id": fit.fingerprint})
+    matched = replace(selection, genes=cells.selection.genes)
     return store_projection(matched, output, fit.key, fit.info["scores_key"], key_added=key_added, copy=copy)

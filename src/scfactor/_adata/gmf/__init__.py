@@ -11,6 +11,7 @@ from scfactor._adata.checks import warn_degenerate
 from scfactor._adata.design import Keys, design_of_query
 from scfactor._adata.gmf.inputs import Exposure, Inputs, make_problem, read_inputs, summarize_observed
 from scfactor._adata.gmf.options import Options, for_genes
+from scfactor._adata.gmf.projection import project
 from scfactor._adata.gmf.record import StoredGmf, padded, to_output
 from scfactor._adata.gmf.warm_start import warm_start
 from scfactor._adata.selection import Selection
@@ -28,7 +29,6 @@ from scfactor._messages import (
     warn,
     warn_not_converged,
 )
-from scfactor._models.gmf import projection
 from scfactor._models.gmf.embedding.pipeline import CORRECTIONS
 from scfactor._models.gmf.fitting.fit import Fit, Settings, fit
 from scfactor._models.gmf.fitting.selection import CRITERIA, Selector
@@ -36,6 +36,23 @@ from scfactor._models.gmf.fitting.start import INITS
 from scfactor._models.gmf.model.standardize import with_intercept
 from scfactor._models.gmf.result import PARAMETRIZATIONS, present
 from scfactor._models.rank import RankChoice
+
+__all__ = [
+    "Exposure",
+    "Keys",
+    "StoredFit",
+    "StoredGmf",
+    "design_of_query",
+    "make_problem",
+    "padded",
+    "project",
+    "require_memory",
+    "run",
+    "select_rank",
+    "summarize_observed",
+    "warn_degenerate",
+    "with_intercept",
+]
 
 _N_FOLDS = 5
 
@@ -120,38 +137,3 @@ def select_rank(
     if ranks is not None:
         check_rank(int(ranks[-1]), inputs.problem.n_active, inputs.problem.n_genes, "ranks")
     return Selector(inputs.problem, inputs.summary, inputs.null, settings).rank(criterion, ranks, n_folds)
-
-
-def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys, runtime: Runtime) -> Output:
-    stored = StoredGmf(fit)
-    varying, layout, likelihood = stored.dispersion[genes] > 0, stored.layout, stored.likelihood
-    if not varying.any():
-        raise ValueError("The genes that the query shares with the fit were all empty or constant in the reference.")
-    require_memory(12.0 * query.adata.n_obs * layout.width, "The projection", "Project the cells in parts.")
-    query, genes = query.narrowed(varying), genes[varying]
-    design, new_batches = design_of_query(query, fit.info["design"], batch_key)
-    for role in ("offset", "weights"):
-        if fit.has(role) and role not in fit.params:
-            raise ValueError(
-                f"The fit was given its {role} as an array, so the query's cannot be found. "
-                "Fit with the name of a column of obs."
-            )
-    exposure = Exposure.read(query, offset=fit.params.get("offset"), weights=fit.params.get("weights"))
-    exposure.checked_layer(query, "offset", runtime)
-    summary = summarize_observed(query, runtime, likelihood, design, exposure)
-    problem, n_empty = make_problem(query, runtime, summary, likelihood, design, exposure, layout.cell_intercept)
-    warn_degenerate(0, n_empty)
-    x = with_intercept(design.covariates, layout.gene_intercept)
-    scores, coordinates = projection.project(
-        problem,
-        summary,
-        stored.state(genes),
-        x,
-        stored.frame,
-        fit.by_gene("mean")[genes],
-        int(fit.params["random_state"]),
-    )
-    scores = padded(scores, int(fit.params["n_comps"]))
-    by_cell = {"scores": scores} if fit.has("scores") else {}
-    embedding = scores if coordinates is None else padded(coordinates, scores.shape[1])
-    return Output("gmf", embedding, None, {}, new_batches, by_cell)

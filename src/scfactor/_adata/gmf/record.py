@@ -11,15 +11,18 @@ import numpy as np
 from scfactor._adata.design import text_array
 from scfactor._adata.gmf.frame import frame_record, read_frame
 from scfactor._adata.gmf.inputs import Inputs
+from scfactor._adata.query import scale_record
 from scfactor._adata.store import Output
 from scfactor._adata.stored import StoredFit
 from scfactor._models.design import group_means
 from scfactor._models.gmf.embedding.alignment import Alignment
 from scfactor._models.gmf.embedding.pipeline import Embedded
 from scfactor._models.gmf.fitting.fit import Fit
+from scfactor._models.gmf.markers import usual_marker_folds
 from scfactor._models.gmf.model.likelihood import Likelihood
 from scfactor._models.gmf.model.problem import Layout, State
 from scfactor._models.gmf.model.standardize import with_intercept
+from scfactor._models.gmf.novelty import DevianceTrend, typical_losses
 from scfactor._models.gmf.result import Frame, Result
 
 # The intercept of a cell without counts, which makes its fitted means vanish: on a scale like the log's, and on any.
@@ -62,6 +65,8 @@ def to_output(
     if len(record["batch_key"]):
         genes["batch_effects"] = state.batch_effects.T
         cells["batch"] = inputs.design.batch
+    trend = DevianceTrend.fit(fit.last, inputs.problem.mass > 0)
+    cells["misfit"] = trend.misfit(fit.last) * (inputs.problem.mass > 0)
     scores = padded(state.scores, n_comps)
     if params["parametrization"] == "denoised":
         cells["scores"] = scores
@@ -95,7 +100,18 @@ def to_output(
         "typical_cell": typical,
         "typical_offset": inputs.typical_offset,
         "projection": frame_record(result.frame),
+        "marker_folds": usual_marker_folds(inputs.problem, state) if layout.rank else None,
+        "deviance_trend": {
+            "slope": trend.slope,
+            "intercept": trend.intercept,
+            "deviation": trend.deviation,
+            "losses": typical_losses(state.curvature).sum(),
+            "information": state.curvature.sum(),
+        },
     }
+    # Counts have a check of their own, and their depth is free.
+    if likelihood.family.support != "counts":
+        info["data_scale"] = scale_record(inputs.summary)
     if len(record["batch_key"]) and result.alignment is not None:
         info |= _alignment_record(result.alignment, result.embedded, record["batches"])
     if layout.cell_intercept and likelihood.is_log_counts:

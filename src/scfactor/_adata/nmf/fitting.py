@@ -10,6 +10,7 @@ import numpy as np
 from scfactor._adata.checks import count_absent, nothing_varies, require_finite, require_non_negative, warn_degenerate
 from scfactor._adata.design import as_names, read_design
 from scfactor._adata.nmf.options import Options
+from scfactor._adata.query import scale_record
 from scfactor._adata.selection import Selection
 from scfactor._adata.store import Output
 from scfactor._engine import Runtime
@@ -20,6 +21,7 @@ from scfactor._models.nmf.objective import SPARSITY_SLACK
 from scfactor._models.nmf.problem import Problem, gene_scales
 from scfactor._models.nmf.rank import CRITERIA, choose_rank
 from scfactor._models.nmf.regularizers import RelatedPairs
+from scfactor._models.novelty import LinearModel
 from scfactor._models.rank import RankChoice
 
 _DEFAULT_RANK, _LARGEST_DEFAULT_RANK = 10, 20
@@ -29,7 +31,7 @@ _RANK_DEFAULTS: dict[str, Any] = {"n_restarts": 6, "init": "random", "tol": 1e-4
 def fit(selection: Selection, n_comps: int | None, options: Options, runtime: Runtime) -> tuple[Selection, Output]:
     """The genes that took part, and the result for them."""
     n_comps = resolve_rank(n_comps, selection.adata.n_obs, len(selection.genes), default=_DEFAULT_RANK)
-    selection, problem, settings, design = _prepare(selection, n_comps, options, runtime)
+    selection, problem, settings, records = _prepare(selection, n_comps, options, runtime)
     result = fit_nmf(problem, n_comps, settings)
     _warn_about(result, settings)
     alpha = float(selection.adata.n_obs if options.alpha is None else options.alpha)
@@ -47,7 +49,9 @@ def fit(selection: Selection, n_comps: int | None, options: Options, runtime: Ru
         "scale": bool(options.scale),
         "batch_key": as_names(options.batch_key) or None,
     }
-    info = _info(result, settings, problem.n_cells, mean_usage) | {"design": design}
+    info = _info(result, settings, problem.n_cells, mean_usage) | records
+    model = LinearModel(programs * problem.scales, result.genes.baselines * problem.scales, problem.scales)
+    info["misfits"] = model.calibration(problem.source, problem.batch, problem.filled)
     return selection, Output("nmf", usages, programs.T, params, info, by_gene=by_gene)
 
 
@@ -94,7 +98,8 @@ def _prepare(
             summary = summary.for_genes(varies)
     warn_degenerate(int(np.sum(~varies)), int(summary.empty_cells.sum()), count_absent(summary))
     scales = gene_scales(summary) if options.scale else np.ones(source.n_cols)
-    return selection, Problem.of(source, summary, design.batch, scales), settings, record
+    records = {"design": record, "data_scale": scale_record(summary)}
+    return selection, Problem.of(source, summary, design.batch, scales), settings, records
 
 
 def _warn_about(result: NmfFit, settings: Settings) -> None:

@@ -3,22 +3,26 @@
 import numpy as np
 
 from scfactor._adata.checks import require_finite, require_non_negative, warn_degenerate
-from scfactor._adata.design import Keys, design_of_query
-from scfactor._adata.selection import Selection
+from scfactor._adata.design import design_of_query
+from scfactor._adata.linear_novelty import linear_novelty
+from scfactor._adata.query import Query
 from scfactor._adata.store import Output
 from scfactor._adata.stored import StoredFit
 from scfactor._engine import Runtime
 from scfactor._engine.summary import summarize
 from scfactor._models.nmf.mapping import project_cells
 from scfactor._models.nmf.problem import Genes, Problem
+from scfactor._models.novelty import LinearModel
 
 
-def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys, runtime: Runtime) -> Output:
-    design, new_batches = design_of_query(query, fit.info["design"], batch_key)
-    source = query.open(runtime)
+def project(query: Query, fit: StoredFit, runtime: Runtime) -> Output:
+    selection, genes = query.selection, query.genes
+    design, new_batches = design_of_query(selection, fit.info["design"], query.batch_key)
+    source = selection.open(runtime)
     summary = summarize(source, design.batch, design.n_batches)
-    require_finite(query, summary)
-    require_non_negative(query, summary, "NMF")
+    require_finite(selection, summary)
+    require_non_negative(selection, summary, "NMF")
+    query.check(summary, fit)
     warn_degenerate(0, int(summary.empty_cells.sum()))
     scales = fit.by_gene("scale")[genes] if fit.has("scale") else np.ones(len(genes))
     problem = Problem.of(source, summary, design.batch, scales)
@@ -30,4 +34,5 @@ def project(query: Selection, fit: StoredFit, genes: np.ndarray, batch_key: Keys
     unseen = np.arange(design.n_batches) >= n_known
     usages = project_cells(problem, Genes(programs, baselines), fit.info["thresholds"], unseen)
     usages[:, int(fit.info["effective_rank"]) :] = fit.info["mean_usage"] * problem.filled[:, None]
-    return Output("nmf", usages, None, {}, new_batches)
+    model = LinearModel(programs * scales, baselines[:n_known] * scales, scales)
+    return Output("nmf", usages, None, {}, new_batches, linear_novelty(query, fit, model, source, design, summary))

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from scfactor._adata.query import scale_record
 from scfactor._adata.spca.inputs import Data
 from scfactor._adata.store import Output, store
 from scfactor._messages import warn_not_converged
 from scfactor._models.spca.components import Components, unit_rows
-from scfactor._models.spca.scoring import score_cells
+from scfactor._models.spca.scoring import linear_model, score_cells
 
 
 def strongest_first(fit: Components) -> np.ndarray:
@@ -47,7 +48,7 @@ def make_output(
         operator = "products" if data.moments.gram is None else "gram"
     effects = {"batch_means": regression.batch_means.T, "covariate_effects": regression.covariate_effects.T}
     genes = {"weights": weights, "slopes": slopes, "residual_variance": residuals, "scale": data.scale}
-    common = {
+    common: dict[str, Any] = {
         "converged": fit.converged,
         "n_iter": len(fit.objective),
         "objective": fit.objective,
@@ -60,6 +61,10 @@ def make_output(
         "operator": operator,
         "score_noise": (weights.T * residuals) @ weights,
     }
+    if (moments := data.moments) is not None:
+        model, summary = linear_model(slopes, regression, data.scale, data.request.centred), moments.summary
+        common["misfits"] = model.calibration(moments.source, moments.design.batch, ~summary.empty_cells)
+        common["data_scale"] = scale_record(summary)
     genes |= {name: values for name, values in effects.items() if values.size} | dict(extra_by_gene)
     stored = by_gene(data, signs * loadings) + 0.0  # no negative zeros
     return Output(method, scores, stored, data.request.params | dict(params), common | dict(info), by_gene=genes)

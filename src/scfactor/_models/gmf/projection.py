@@ -3,42 +3,55 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from scfactor._engine.summary import Summary
 from scfactor._models.design import group_means, group_sums
-from scfactor._models.gmf.embedding.alignment import align_to
+from scfactor._models.gmf.embedding.alignment import covariance_of, has_variety
 from scfactor._models.gmf.embedding.batch_effects import relative_abundance, split_effects
 from scfactor._models.gmf.embedding.pipeline import apply_embedding
 from scfactor._models.gmf.embedding.shrinkage import batch_centres
 from scfactor._models.gmf.fitting.gene_step import batch_move
 from scfactor._models.gmf.kernels.anchors import Placement
-from scfactor._models.gmf.kernels.cell_plan import ONE_STEP, PRECISE, ROUGH
+from scfactor._models.gmf.kernels.cell_plan import FROZEN, ONE_STEP, PRECISE, ROUGH
 from scfactor._models.gmf.kernels.heavy import skipping_zeros
-from scfactor._models.gmf.kernels.sweep import sweep
+from scfactor._models.gmf.kernels.sweep import Sweep, sweep
 from scfactor._models.gmf.model.gauge import Gauge, cheapest_shifts
 from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.gmf.model.sampling import draw_from_every_batch
 from scfactor._models.gmf.result import Frame
+from scfactor._models.novelty import CALIBRATION_CELLS, spread_evenly
 
 _MAX_ROUNDS = 30
 _CELLS_FOR_EFFECTS = 16384
 # A new batch's effects have a prior of mean 0 that is worth this many typical counts, or this many cells.
 _PRIOR_COUNTS, _PRIOR_CELLS = 2.0, 5.0
+# A score test averages 1 by chance, and more where the reference itself is small.
+_CHANCE = 3.0
+
+
+class Projected(NamedTuple):
+    scores: np.ndarray
+    coordinates: np.ndarray | None
+    """The embedding, if the fit has one."""
+    last: Sweep
+    aligned: np.ndarray
+    """By batch: whether a new one was laid on the reference's populations."""
+    shared: float
+    """Where all cells are of one known batch: the share of their deviance that gene effects would remove."""
 
 
 def project(
     problem: Problem, summary: Summary, stored: State, x: np.ndarray, frame: Frame, gene_means: np.ndarray, seed: int
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The linear scores and, if the fit has one, the embedding.
+) -> Projected:
+    """The fit must have components.
 
     `stored` has the fit's parameters for the query's genes and no cells, and `x` the query's columns of X.
     Batches beyond those in `stored` are unseen.
     """
     layout, rng, n_known = stored.layout, np.random.default_rng(seed), len(stored.batch_effects)
-    if not layout.rank:
-        return np.zeros((problem.n_cells, 0), np.float32), None
     n_new = problem.n_batches - n_known
     # A new batch starts as the reference's average one: no gene effects, and scores centred on 0.
     typical = frame.gauge.shift.mean(axis=0) * (np.arange(layout.width) < layout.n_cell_terms)
@@ -61,13 +74,27 @@ def project(
         gene_sums=False,
         batch_sums=False,
     )
+    shared = _shared_residual(problem, state) if problem.n_batches == 1 else 0.0
     gauge.apply(problem, state)
     scores = np.ascontiguousarray(state.scores)
-    if frame.embedding is None:
-        return scores, None
-    shrinkage = replace(frame.embedding.shrinkage, centres=batch_centres(gauge, layout.latent))
-    embedding = replace(frame.embedding, shrinkage=shrinkage)
-    return scores, apply_embedding(embedding, problem, scores, last.cell_information, limits, rng)
+    coordinates = None
+    if frame.embedding is not None:
+        shrinkage = replace(frame.embedding.shrinkage, centres=batch_centres(gauge, layout.latent))
+        embedding = replace(frame.embedding, shrinkage=shrinkage)
+        coordinates = apply_embedding(embedding, problem, scores, last.cell_information, limits, rng)
+    return Projected(scores, coordinates, last, limits > 0, shared)
+
+
+def _shared_residual(problem: Problem, state: State) -> float:
+    """By the score test of each gene's effect, on a sample of the cells, whose scores are fitted already."""
+    cells = spread_evenly(np.flatnonzero(problem.mass), CALIBRATION_CELLS)
+    if not len(cells):
+        return 0.0
+    sample = replace(problem.subset(cells), sparsity=None)
+    found = sweep(sample, replace(state, cells=state.cells[cells]), FROZEN, gene_sums=False)
+    # The 1 keeps a single count of a nearly silent gene from passing for an effect.
+    tests = found.genes.batch_scores**2 / (found.genes.batch_weights + problem.likelihood.link.unitless + 1e-30)
+    return float(tests.sum() - _CHANCE * problem.n_genes) / max(2 * found.loss, 1e-30)
 
 
 def _placement(problem: Problem, state: State) -> Placement | None:
@@ -92,7 +119,11 @@ def _in_solver_form(problem: Problem, summary: Summary, stored: State, x: np.nda
 def _fit_new_batches(
     problem: Problem, state: State, n_known: int, frame: Frame, abundance: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Estimate their gene effects, in `state`, and return the shifts that align their scores to the reference."""
+    """Estimate their gene effects, in `state`. It returns shifts of their scores, and limits for their offsets.
+
+    The scores go where the counts put them. Laying them on the reference's populations too mislabels more cells than
+    it mends, since a query's make-up can be anything.
+    """
     layout, is_new = state.layout, problem.rows["batch"] >= n_known
     only_new = replace(problem, rows={**problem.rows, "weight": problem.rows["weight"] * is_new})
     cells = draw_from_every_batch(only_new, min(_CELLS_FOR_EFFECTS, 2**24 // problem.n_genes), 200, rng)
@@ -121,6 +152,6 @@ def _fit_new_batches(
     relative = replace(own, batch_effects=state.batch_effects - origin, curvature=state.curvature)
     effects = split_effects(sample, relative, frame.metric, abundance, pooled=False)
     points = (own.scores + effects.along[batch]) @ frame.metric
-    moves, aligned = align_to(frame.populations, points, batch, effects.technical)
-    limits = aligned * effects.technical / frame.populations.centres.var(axis=0).sum()
-    return (moves @ np.linalg.inv(frame.metric) - effects.along)[n_known:], limits
+    covariance = covariance_of(frame.populations)
+    limits = has_variety(points, batch, problem.n_batches, covariance) * effects.technical / np.trace(covariance)
+    return -effects.along[n_known:], limits

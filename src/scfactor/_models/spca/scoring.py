@@ -6,6 +6,7 @@ from scfactor._engine import Block, BlockSource, Partial, Rows
 from scfactor._engine.products import as_panels, times
 from scfactor._engine.summary import Summary
 from scfactor._models.design import Design, group_means
+from scfactor._models.novelty import LinearModel
 from scfactor._models.spca.moments import Regression
 from scfactor._models.spca.passes import summarize_with
 
@@ -42,6 +43,12 @@ def _score_block(block: Block, rows: Rows, task: tuple[np.ndarray, np.ndarray, n
     panels, shifts, effects = task
     scores = times(block, panels, shifts.shape[1]) - shifts[rows["batch"]] - rows["covariates"] @ effects
     return Partial(rows={"scores": scores.astype(np.float32)})
+
+
+def linear_model(slopes: np.ndarray, regression: Regression, scale: np.ndarray, centred: bool) -> LinearModel:
+    """What the components and the design can explain. `slopes` is genes × components."""
+    centres = regression.batch_means if centred else np.zeros((1, len(scale)))
+    return LinearModel(np.vstack([slopes.T, regression.covariate_effects]), centres, scale)
 
 
 def weights_for_some_genes(

@@ -55,7 +55,7 @@ def align(
         moves = first_guess(points[own], batch[own], points[own].mean(axis=0), largest)
         for n_clusters, softness in _SCHEDULE:
             clusters = Mixture.around(points[own] - moves[batch[own]], n_clusters, softness, rng)
-            moves = clusters.fit_shifts(points[own], batch[own], moves, _N_ROUNDS, move_centres=True)
+            moves = clusters.fit_shifts(points[own], batch[own], moves, _N_ROUNDS)
     shifts, points = moves @ np.linalg.inv(metric) - effects.along, points - moves[batch]
     variance, sizes = max(points.var(axis=0).sum(), 1e-300), np.bincount(problem.rows["batch"], problem.mass)
     centre = sizes @ (group_means(state.scores, problem.rows["batch"], len(sizes), problem.mass) - shifts) / sizes.sum()
@@ -68,18 +68,10 @@ def align(
     )
 
 
-def align_to(
-    populations: Mixture, points: np.ndarray, batch: np.ndarray, technical: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The shifts that lay new batches on a reference, and which of them get one. `points` are in the metric."""
+def covariance_of(populations: Mixture) -> np.ndarray:
+    """About that of the cells that they were found in."""
     centres, spread = populations.centres, populations.temperature / _SCHEDULE[-1][1]
-    covariance = np.cov(centres.T, bias=True) + spread / centres.shape[1] * np.eye(centres.shape[1])
-    aligned = has_variety(points, batch, len(technical), covariance)
-    moves = first_guess(points, batch, np.zeros(points.shape[1]), _LARGEST_SHIFT * technical)
-    for _, softness in _SCHEDULE:
-        clusters = populations._replace(temperature=softness * spread)
-        moves = clusters.fit_shifts(points, batch, moves, _N_ROUNDS, move_centres=False)
-    return moves * aligned[:, None], aligned
+    return np.cov(centres.T, bias=True) + spread / centres.shape[1] * np.eye(centres.shape[1])
 
 
 def has_variety(points: np.ndarray, batch: np.ndarray, n_batches: int, covariance: np.ndarray) -> np.ndarray:

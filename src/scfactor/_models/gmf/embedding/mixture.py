@@ -14,6 +14,10 @@ from scfactor._models.clusters import cluster_means, k_means, nearest
 _PRIOR_CELLS = 14.0
 # Fewer clusters are made where they would have fewer cells than this.
 _LEAST_CLUSTER = 15
+# A new batch's squared offset is doubted from this multiple of its usual one.
+_UNUSUAL = 3.0
+# Between shifts and centres, for each set of memberships.
+_ALTERNATIONS = 8
 
 
 class Mixture(NamedTuple):
@@ -47,19 +51,16 @@ class Mixture(NamedTuple):
             _subtract_offsets(self.memberships(out, batch), batch.astype(np.int32), offsets, out)
         return out
 
-    def fit_shifts(
-        self, points: np.ndarray, batch: np.ndarray, shifts: np.ndarray, n_rounds: int, *, move_centres: bool
-    ) -> np.ndarray:
+    def fit_shifts(self, points: np.ndarray, batch: np.ndarray, shifts: np.ndarray, n_rounds: int) -> np.ndarray:
         """EM for one shift for each batch, from `shifts`. A batch without points gets none."""
         centres, sizes = self.centres, np.bincount(batch, minlength=len(shifts))
         for _ in range(n_rounds):
             trust, means = self._replace(centres=centres).with_shifts(shifts)._cluster_means(points, batch)
             by_batch, by_cluster = np.einsum("bc,bck->bk", trust, means), np.einsum("bc,bck->ck", trust, means)
-            for _ in range(8 if move_centres else 1):
+            for _ in range(_ALTERNATIONS):
                 shifts = (by_batch - trust @ centres) / trust.sum(axis=1)[:, None]
-                if move_centres:
-                    shifts -= sizes @ shifts / sizes.sum()
-                    centres = (by_cluster - trust.T @ shifts) / trust.sum(axis=0)[:, None]
+                shifts -= sizes @ shifts / sizes.sum()
+                centres = (by_cluster - trust.T @ shifts) / trust.sum(axis=0)[:, None]
         return shifts * (sizes > 0)[:, None]
 
     def fit_offsets(
@@ -73,6 +74,8 @@ class Mixture(NamedTuple):
             centres = pooled if move_centres else self.centres
             offsets = trust[:, :, None] * (means - centres)
             offsets /= np.maximum(np.square(offsets).sum(axis=2) / np.maximum(limits, 1e-30)[:, None], 1)[:, :, None]
+            if not move_centres:
+                offsets *= _plausibility(trust, np.square(means - centres).sum(axis=2))[:, :, None]
             offsets[np.bincount(batch, minlength=len(limits)) == 0] = 0
             mixture = Mixture(centres.astype(np.float32), offsets.astype(np.float32), self.temperature)
         return mixture
@@ -81,11 +84,18 @@ class Mixture(NamedTuple):
         return self._replace(offsets=np.repeat(shifts[:, None].astype(np.float32), len(self.centres), axis=1))
 
     def _cluster_means(self, points: np.ndarray, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By batch and cluster: how far its mean is trusted, and that mean. A large cluster counts as a middling one."""
+        """By batch and cluster: how far its mean is trusted, and that mean. Large clusters all count alike."""
         sums = np.zeros(self.offsets.shape)
         counts = np.full(sums.shape[:2], 1e-9)
         _add_up(self.memberships(points, batch), batch.astype(np.int32), plain(points, np.float32), counts, sums)
         return counts / (counts + _PRIOR_CELLS), sums / counts[:, :, None]
+
+
+def _plausibility(trust: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """By batch and cluster, near 0 where the offset is far above the batch's usual one: those are other cells."""
+    logs = np.log(squares + 1e-30)
+    usual = np.exp(np.sum(trust**2 * logs, axis=1) / np.sum(trust**2, axis=1))
+    return 1 / (1 + (squares / (_UNUSUAL * usual[:, None])) ** 4)
 
 
 @kernel

@@ -16,7 +16,7 @@ from scfactor._models.gmf.embedding.mixture import Mixture
 
 # The bend's radius, over the cells' root mean square distance from the centre.
 _RADIUS = 1.1
-_BATCH_CLUSTERS, _BATCH_SOFTNESS, _BATCH_ROUNDS, _CELLS_TO_CLUSTER = 32, 0.25, 2, 3000
+_BATCH_CLUSTERS, _BATCH_SOFTNESS, _BATCH_ROUNDS, _CELLS_TO_CLUSTER = 32, 0.27, 2, 3000
 # Whitening looks within broad clusters, of several numbers, and takes this power of the variances above their median.
 _BROAD_CLUSTERS, _WHITENING = (6, 9, 12), 0.65
 # Neighbourhoods overlap widely. Tight ones raise purity further, but leave beads that Leiden takes for clusters.

@@ -1,0 +1,87 @@
+"""Columns of a reference's `obs`, and one of its layouts, for the cells of a query that was projected on it."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from scfactor._adata.frames import column
+from scfactor._adata.store import Writes, stored_keys
+from scfactor._adata.stored import StoredFit, load_fit
+from scfactor._engine import Runtime
+from scfactor._messages import warn
+from scfactor._models import transfer
+from scfactor._models.neighbours import nearest_cells
+from scfactor._models.novelty import spread_evenly
+
+_TRIAL_CELLS, _N_PEERS, _MOST_PEERS = 5000, 10, 50_000
+Column: TypeAlias = pd.Categorical | np.ndarray
+
+
+def read_column(reference: AnnData, name: str) -> Column:
+    values = column(reference, "obs", name)
+    if values.isna().all():
+        raise ValueError(f"The reference's obs[{name!r}] has no values.")
+    if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
+        if pd.api.types.is_integer_dtype(values) and values.nunique() <= np.sqrt(len(values)):
+            warn(
+                f"obs[{name!r}] holds numbers, so the cells get a mean. If they stand for clusters, convert the "
+                "column with `.astype('category')`."
+            )
+        return values.to_numpy(float, na_value=np.nan)
+    return pd.Categorical(values)
+
+
+def projection_on(query: AnnData, fit: StoredFit) -> StoredFit | None:
+    """The query's projection on this very fit, if it has one."""
+    fingerprint = fit.fingerprint
+    keys = [key for key in stored_keys(query) if str(query.uns[key].get("reference_id")) == fingerprint]
+    return load_fit(query, fit.key if fit.key in keys else keys[-1]) if keys else None
+
+
+def transferred(
+    projected: StoredFit,
+    fit: StoredFit,
+    columns: dict[str, Column],
+    layouts: dict[str, np.ndarray],
+    n_neighbors: int,
+    runtime: Runtime,
+) -> Writes:
+    codes = {name: np.asarray(own.codes, int) for name, own in columns.items() if isinstance(own, pd.Categorical)}
+    points, scores = projected.scores, fit.scores
+    voters, inflation = transfer.draw_voters(list(codes.values()), np.flatnonzero(scores.any(axis=1)))
+    if not len(voters):
+        raise ValueError(f"The fit {fit.key!r} has no cell with scores, so there are no neighbours to ask.")
+    near = nearest_cells(scores[voters], points, n_neighbors, runtime)
+    tried = spread_evenly(voters, _TRIAL_CELLS)
+    trial = nearest_cells(scores[voters], scores[tried], n_neighbors, runtime, others=True)
+    placed = points.any(axis=1)
+    familiar = _familiarity(projected, runtime) * placed
+    obs: dict[str, Any] = {}
+    for name, values in columns.items():
+        if isinstance(values, pd.Categorical):
+            own = codes[name][voters]
+            found = transfer.vote(near, own, inflation)
+            confidence = transfer.calibrated(found.shares, transfer.vote(trial, own, inflation), codes[name][tried])
+            predicted: Any = pd.Categorical.from_codes(np.where(placed, found.winners, -1), dtype=values.dtype)
+        else:
+            predicted = np.where(placed, transfer.weighted_means(near, values[voters], inflation), np.nan)
+            confidence = np.isfinite(predicted)
+        obs |= {f"{name}_predicted": predicted, f"{name}_confidence": confidence * familiar}
+    return {"obs": obs, "obsm": {name: transfer.places(near, layout[voters]) for name, layout in layouts.items()}}
+
+
+def _familiarity(projected: StoredFit, runtime: Runtime) -> np.ndarray:
+    points = projected.scores
+    if not projected.has("novelty"):
+        warn(
+            "This fit gives no novelty, so the confidence does not allow for cell types that the reference lacks. "
+            "Fit the reference again."
+        )
+        return np.ones(len(points))
+    some = spread_evenly(np.arange(len(points)), _MOST_PEERS)
+    peers = nearest_cells(points[some], points, _N_PEERS, runtime)
+    return transfer.familiarity(projected.by_cell("novelty"), peers._replace(cells=some[peers.cells]))

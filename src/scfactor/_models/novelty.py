@@ -1,0 +1,78 @@
+"""How poorly a reference explains a cell, as a rank among the reference's own cells."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import orth
+
+from scfactor._engine import Block, BlockSource, LocalSource, Partial, Rows
+from scfactor._engine.products import as_panels, times
+
+CALIBRATION_CELLS = 2000
+_TINY = 1e-30
+
+
+def spread_evenly(cells: np.ndarray, most: int) -> np.ndarray:
+    return cells[np.linspace(0, len(cells) - 1, min(most, len(cells))).astype(int)]
+
+
+def standardized(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    return (values - np.median(reference)) / max(float(reference.std()), 1e-3)
+
+
+def percentiles(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The share of `reference` below each value. Beyond all of them it still rises, so that cells keep their order."""
+    reference = np.sort(reference).astype(float)
+    shares = np.interp(values, reference, np.arange(1, len(reference) + 1) / (len(reference) + 1), left=0)
+    beyond = np.maximum(values - reference[-1], 0) / max(reference.std(), 1e-3)
+    return 1 - (1 - shares) / (1 + beyond) ** 2
+
+
+class Misfit(NamedTuple):
+    by_cell: np.ndarray
+    """The log of the residual's share of each cell's sum of squares."""
+    shared: float
+    """The share of the residuals' squares that lies in their mean, beyond what chance puts there."""
+
+
+class LinearModel(NamedTuple):
+    """A cell is its batch's centre plus any combination of the directions. All have a column for each gene."""
+
+    directions: np.ndarray
+    centres: np.ndarray
+    scales: np.ndarray
+
+    def misfit(self, source: BlockSource, batch: np.ndarray) -> Misfit:
+        """One pass."""
+        source.runtime.progress.plan("residuals", cells=source.n_rows)
+        directions, centres = self.directions / self.scales, self.centres / self.scales
+        axes = orth(directions.T) if directions.any() else np.zeros((len(self.scales), 1))
+        centres = centres - centres @ axes @ axes.T
+        shared = as_panels(axes / self.scales[:, None]), axes.shape[1], centres, self.scales
+        found = source.map_reduce(_misfit_block, shared, {"batch": batch})
+        mean = found["total"] / source.n_rows - centres[batch[0]]
+        mean -= axes @ (axes.T @ mean)
+        squares = np.maximum(found["residual"], 1e-6 * found["length"]) + _TINY
+        in_mean = float(mean @ mean / squares.mean()) - 3 / source.n_rows
+        return Misfit(np.log(squares / (found["length"] + _TINY)), in_mean if len(centres) == 1 else 0.0)
+
+    def calibration(self, source: BlockSource, batch: np.ndarray, active: np.ndarray) -> np.ndarray:
+        """The misfits of a sample of the fitted cells, raised by what fitting them has taken off."""
+        cells = spread_evenly(np.flatnonzero(active), CALIBRATION_CELLS)
+        found = self.misfit(LocalSource.of(source.gather(cells), source.runtime), batch[cells])
+        return (np.sort(found.by_cell) + min(2 * len(self.directions) / active.sum(), 0.5)).astype(np.float32)
+
+
+def _misfit_block(block: Block, rows: Rows, shared: tuple[np.ndarray, int, np.ndarray, np.ndarray]) -> Partial:
+    """‖x − c‖² − ‖Aᵀx‖², for orthonormal axes A and a centre c that has no part along them."""
+    panels, n_axes, centres, scales = shared
+    values, cell = block.data / scales[block.indices], np.repeat(np.arange(block.n_rows), np.diff(block.indptr))
+    lengths = np.bincount(cell, values**2, block.n_rows)
+    products = np.bincount(cell, values * centres[rows["batch"][cell], block.indices], block.n_rows)
+    present, own = np.unique(rows["batch"], return_inverse=True)
+    squares = lengths - 2 * products + np.square(centres[present]).sum(axis=1)[own]
+    squares -= np.square(times(block, panels, n_axes), dtype=float).sum(axis=1)
+    total = np.bincount(block.indices, values, block.n_cols).astype(float)
+    return Partial({"total": total}, {"residual": squares, "length": lengths.astype(float)})

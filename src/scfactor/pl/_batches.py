@@ -1,0 +1,90 @@
+from __future__ import annotations
+
+import numpy as np
+from anndata import AnnData
+
+from scfactor._adata.stored import load_fit
+from scfactor._docs import shared_docs
+from scfactor._engine import Runtime
+from scfactor._models.neighbours import nearest_cells
+from scfactor.pl import _canvas as canvas
+from scfactor.pl._components import recorded, some_cells
+
+_N_NEIGHBOURS, _MOST_CELLS = 15, 20_000
+
+
+@shared_docs
+def batches(
+    adata: AnnData, key: str | None = None, *, ax: canvas.Target = None, show: bool | None = None
+) -> canvas.Drawn:
+    """For each batch of a `gmf` fit, how far it was moved and how well it overlaps the others.
+
+    The first panel has the size of the batch's technical effect, and the two moves that aligned it, all relative to
+    the spread of the cells. A move far above the effect deserves a look. The second has the share of its cells'
+    neighbours that are from other batches, over the share that perfect mixing gives. A batch with cell types of
+    its own rightly stays below 1.
+
+    Parameters
+    ----------
+    {fitted}
+    {key}
+    {ax}
+    {show}
+
+    Returns
+    -------
+    The two axes, unless they are shown.
+
+    Examples
+    --------
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.simulate(600, 200, n_batches=3)
+    >>> sf.tl.gmf(adata, 5, batch_key="batch")
+    >>> len(sf.pl.batches(adata, show=False)[1].patches)
+    3
+    """
+    fit = load_fit(adata, key, "gmf")
+    recorded(fit, "objective")
+    names = [str(name) for name in fit.info["design"]["batches"]]
+    if len(names) < 2:
+        raise ValueError(f"The fit {fit.key!r} has no batches to compare. Fit it with `batch_key=`.")
+    cells = some_cells(adata.n_obs, _MOST_CELLS)
+    cells = cells[fit.scores[cells].any(axis=1)]
+    if len(cells) < 3:
+        raise ValueError(f"The fit {fit.key!r} has too few cells with scores to show their overlap.")
+    overlaps = _overlaps(fit.scores[cells], fit.by_cell("batch")[cells], len(names))
+    unaligned, rows = np.isin(names, list(fit.info.get("unaligned_batches", []))), np.arange(len(names))
+    names = [
+        f"{canvas.shorten(name, 22)} (not aligned)" if left else name
+        for name, left in zip(names, unaligned, strict=True)
+    ]
+    height = max(canvas.axis_inches(len(names), 0.36), 1.5) + 1.3
+    moved, overlap = canvas.panels(ax, 2, 3.3 + canvas.text_inches(names) / 2, height)
+    if "alignment" in fit.info:
+        bars = {
+            "technical_effect": ("Technical effect", canvas.GREY),
+            "shift": ("Moved as a whole", canvas.BLUE),
+            "within_populations": ("Moved within cell types", canvas.ORANGE),
+        }
+        for place, (name, (text, colour)) in zip((-0.27, 0, 0.27), bars.items(), strict=True):
+            moved.barh(rows + place, fit.info["alignment"][name], 0.27, color=colour, label=text)
+        moved.legend(fontsize=8, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, borderaxespad=0)
+    else:
+        canvas.note(moved, "This fit holds no moves.")
+    canvas.label(moved, x="Distance, over the spread of all cells")
+    overlap.barh(rows, overlaps, 0.7, color=[canvas.GREY if left else canvas.BLUE for left in unaligned])
+    overlap.axvline(1, color=canvas.GREY, linestyle=":")
+    canvas.label(overlap, x="Overlap with the other batches")
+    canvas.name_ticks(moved, "y", names)
+    overlap.set_yticks(rows, [])
+    for panel in (moved, overlap):
+        panel.set_ylim(len(names) - 0.5, -0.5)
+    return canvas.finish([moved, overlap], ax, show)
+
+
+def _overlaps(points: np.ndarray, batch: np.ndarray, n_batches: int) -> np.ndarray:
+    with Runtime() as runtime:
+        near = nearest_cells(points, points, _N_NEIGHBOURS, runtime, others=True)
+    sizes = np.bincount(batch, minlength=n_batches)
+    foreign = np.bincount(batch, (batch[near.cells] != batch[:, None]).mean(axis=1), n_batches)
+    return foreign / np.maximum(sizes * (1 - sizes / len(batch)), 1e-9)

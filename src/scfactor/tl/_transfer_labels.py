@@ -1,0 +1,95 @@
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from scfactor._adata.design import as_names
+from scfactor._adata.frames import layout
+from scfactor._adata.store import commit, stored_keys
+from scfactor._adata.stored import load_fit, load_reference
+from scfactor._adata.transfer import projection_on, read_column, transferred
+from scfactor._docs import shared_docs
+from scfactor._engine import Runtime
+from scfactor._messages import check_integer
+from scfactor.tl._project import project
+
+
+@shared_docs
+def transfer_labels(
+    query: AnnData,
+    reference: AnnData,
+    labels: str | Sequence[str],
+    key: str | None = None,
+    *,
+    basis: str | None = None,
+    n_neighbors: int = 15,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    copy: bool = False,
+    **projection: Any,
+) -> AnnData | None:
+    """Label new cells from their nearest cells in a reference, and say how sure each label is.
+
+    The query is first passed to :func:`project`, unless it holds a projection on this fit already.
+
+    Parameters
+    ----------
+    query
+        The new cells.
+    reference
+        The object that holds the fit and the labels, or its small form from :func:`scfactor.get.reference`.
+    labels
+        One or more columns of the reference's `obs`. A column of numbers gives a weighted mean.
+    {key}
+    basis
+        A layout in the reference's `obsm`, such as `"umap"`, on which the query is placed too.
+    n_neighbors
+        How many reference cells vote on each new cell.
+    {n_jobs}
+    {progress}
+    {copy}
+    **projection
+        Keywords of :func:`project`, such as `batch_key` or `gene_symbols`. With any, the query is projected anew.
+
+    Returns
+    -------
+    `None`, or the copy of `query`. Fields written, beside those of :func:`project`:
+
+    `obs["<label>_predicted"]`
+        The label. It is missing for a cell without counts.
+    `obs["<label>_confidence"]`
+        The chance that it is right, which is low between types and for cells unlike any in the reference.
+    `obsm["X_umap"]`, or whichever `basis` names
+        The cells' places on the reference's layout.
+
+    Examples
+    --------
+    >>> import scfactor as sf
+    >>> adata = sf.datasets.simulate(600, 200, n_types=3, sort_by_batch=False)
+    >>> reference, query = adata[:400].copy(), adata[400:].copy()
+    >>> sf.tl.gmf(reference, 5, batch_key="batch")
+    >>> sf.tl.transfer_labels(query, reference, "cell_type")
+    >>> bool((query.obs["cell_type_predicted"] == query.obs["cell_type"]).mean() > 0.9)
+    True
+    """
+    fit, n_neighbors = load_reference(reference, key), check_integer("n_neighbors", n_neighbors)
+    columns = {name: read_column(reference, name) for name in as_names(labels)}
+    layouts = dict([layout(reference, basis)]) if basis is not None else {}
+    if not columns and not layouts:
+        raise ValueError("There is nothing to transfer. Name a column of the reference's obs, or a `basis`.")
+    if fit.info["scores_key"] in layouts:
+        raise ValueError(f"basis={basis!r} is the fit's own space, in which the projection places the query anyway.")
+    if not all(np.isfinite(places).all() for places in layouts.values()):
+        raise ValueError(f"The reference's layout {basis!r} has missing values. Compute it again, on all its cells.")
+    projected = None if projection else projection_on(query, fit)
+    if projected is None:
+        # A fit of the query's own is kept.
+        is_taken = fit.key in stored_keys(query) and "reference_key" not in query.uns[fit.key]
+        projection = {"key_added": f"{fit.key}_projected" if is_taken else None} | projection
+        copied = project(query, reference, fit.key, n_jobs=n_jobs, progress=progress, copy=copy, **projection)
+        query = query if copied is None else copied
+        projected = load_fit(query, projection["key_added"] or fit.key)
+    with Runtime("transfer_labels", n_jobs, progress) as runtime:
+        writes = transferred(projected, fit, columns, layouts, n_neighbors, runtime)
+    return commit(query, writes, copy=copy)
