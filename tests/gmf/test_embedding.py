@@ -38,7 +38,8 @@ def gaps_between_batches(points, obs):
 )
 def test_shared_types_overlap_when_batches_differ_in_make_up(make_up):
     adata = typed_counts(make_up)
-    sf.tl.gmf(adata, 8, batch_key="batch")
+    with quiet("are not aligned"):
+        sf.tl.gmf(adata, 8, batch_key="batch")
     assert max(gaps_between_batches(adata.obsm["gmf_scores"], adata.obs)) < 0.2
     assert max(gaps_between_batches(adata.obsm["X_gmf"], adata.obs)) < 0.1
     assert purity(adata.obsm["X_gmf"], adata.obs["type"]).mean() > 0.99

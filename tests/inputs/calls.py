@@ -127,7 +127,15 @@ each_method = pytest.mark.parametrize("method", FITS)
 
 def tolerant():
     """Without the warnings that hard input is meant to give."""
-    return quiet("looks like raw counts", "get zero", "absent from", "max_iter", "left unscaled", "count as missing")
+    return quiet(
+        "looks like raw counts",
+        "get zero",
+        "absent from",
+        "max_iter",
+        "left unscaled",
+        "count as missing",
+        "are not aligned",
+    )
 
 
 def contents(adata):

@@ -1,5 +1,7 @@
 """The novelty of new cells under sparse PCA, EBCD and NMF, which comes from their residuals alone."""
 
+from typing import Any
+
 import numpy as np
 
 from scfactor._adata.query import Query
@@ -11,6 +13,13 @@ from scfactor._models.novelty import LinearModel, percentiles
 
 # A new batch is centred on its own cells as far as it has more than this many.
 _PRIOR_CELLS = 20
+_LEEWAY = 1.5
+
+
+def misfit_record(model: LinearModel, source: BlockSource, batch: np.ndarray, active: np.ndarray) -> dict[str, Any]:
+    """For `uns[key]["misfits"]`."""
+    found = model.calibration(source, batch, active)
+    return {"by_cell": found.by_cell, "shared": found.shared}
 
 
 def linear_novelty(
@@ -22,7 +31,10 @@ def linear_novelty(
     prior = _PRIOR_CELLS if n_known else 1e-9
     new = (summary.batch_sums[n_known:] + prior * typical) / (design.batch_sizes[n_known:, None] + prior)
     misfit = model._replace(centres=np.vstack([model.centres, new])).misfit(source, design.batch)
-    query.warn_if_shifted(misfit.shared, fit)
-    if "misfits" not in fit.info:
+    usual = fit.info.get("misfits")
+    # NMF has no centres, so its own cells share some of their residuals.
+    if usual is not None or fit.method != "nmf":
+        query.warn_if_shifted(misfit.shared - _LEEWAY * float(usual["shared"] if usual else 0), fit)
+    if usual is None:
         return {}
-    return {"novelty": np.where(summary.empty_cells, 1.0, percentiles(misfit.by_cell, np.asarray(fit.info["misfits"])))}
+    return {"novelty": np.where(summary.empty_cells, 1.0, percentiles(misfit.by_cell, np.asarray(usual["by_cell"])))}

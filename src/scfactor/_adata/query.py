@@ -22,10 +22,11 @@ _SEEN_IN_CELLS, _SIMILAR_GENES = 20, 21
 # Other tissues and donors do lack a few genes.
 _LEAST_PADDED, _LEAST_PADDED_SHARE = 3, 0.03
 _LEAST_VALUES, _OTHER_UNITS = 200, 8.0
-_SCALES = {
-    "counts": "counts, or values that are not logged",
-    "logs": "logged values",
-    "scaled": "scaled or centred values",
+_SCALES = {"counts": "raw counts or other unlogged values", "logs": "logged values", "scaled": "scaled values"}
+_STEPS = {
+    "counts": "Give it the counts",
+    "logs": "Run `sc.pp.normalize_total` and `sc.pp.log1p` on its counts",
+    "scaled": "Centre and scale it",
 }
 # The share of the residuals that all cells have in common, from which a query counts as shifted.
 _CLEAR_SHIFT = 0.02
@@ -99,10 +100,10 @@ def warn_if_rescaled(selection: Selection, summary: Summary, info: Mapping[str, 
     if "data_scale" not in info or summary.n_nonzero < _LEAST_VALUES:
         return
     own, fitted = scale_record(summary), info["data_scale"]
-    advice = "Prepare the query as the reference was prepared, or name the right matrix with `layer=`."
+    kind, name = str(fitted["kind"]), f"The query's {selection.name}"
+    advice = "as was done for the reference, or name the right matrix with `layer=`."
     ratio = own["typical_value"] / max(float(fitted["typical_value"]), 1e-300)
-    if own["kind"] != fitted["kind"]:
-        kinds = _SCALES[own["kind"]], _SCALES[str(fitted["kind"])]
-        warn(f"The query's {selection.name} holds {kinds[0]}, but the fit was made on {kinds[1]}. {advice}")
+    if own["kind"] != kind:
+        warn(f"{name} looks like {_SCALES[own['kind']]}, but the fit read {_SCALES[kind]}. {_STEPS[kind]} {advice}")
     elif not 1 / _OTHER_UNITS < ratio < _OTHER_UNITS:
-        warn(f"The values of the query's {selection.name} are on another scale: {ratio:.2g} times the fit's. {advice}")
+        warn(f"{name} is on another scale, with values {ratio:.2g} times the fit's. Normalise it {advice}")

@@ -3,12 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.special import xlogy
 
 from scfactor._engine import Block, BlockSource, Partial, Rows
 from scfactor._engine.jit import kernel, plain
 from scfactor._engine.summary import Summary
+
+_SIMILAR_GENES, _LEAST_GENES_FOR_TREND = 201, 1000
 
 
 def gene_deviances(source: BlockSource, summary: Summary, batch: np.ndarray, family: str) -> np.ndarray:
@@ -27,6 +30,21 @@ def gene_deviances(source: BlockSource, summary: Summary, batch: np.ndarray, fam
     if family == "binomial":
         pooled += xlogy(np.maximum(totals - counts, 0), np.maximum(1 - shares, 1e-300))
     return np.maximum(2 * (found["terms"] - pooled.sum(axis=0)), 0)
+
+
+def excess_deviances(deviance: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """How far each deviance is above the median of the genes of like total count, over the root of that median.
+
+    With too few genes for such a trend, it is the deviance itself.
+    """
+    order = np.argsort(totals, kind="stable")
+    order = order[deviance[order] > 0]
+    if len(order) < _LEAST_GENES_FOR_TREND:
+        return deviance
+    trend = pd.Series(deviance[order]).rolling(_SIMILAR_GENES, center=True, min_periods=1).median().to_numpy()
+    excess = np.zeros(len(deviance))
+    excess[order] = (deviance[order] - trend) / np.sqrt(trend)
+    return excess
 
 
 def _block_terms(block: Block, rows: Rows, shared: tuple[bool, int]) -> Partial:

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import orth
 
-from scfactor._engine import Block, BlockSource, LocalSource, Partial, Rows
+from scfactor._engine import Block, BlockSource, Partial, Rows
 from scfactor._engine.products import as_panels, times
 
 CALIBRATION_CELLS = 2000
 _TINY = 1e-30
+# The mean of n residuals has 1/n of their squares by chance, and seldom more than this over n.
+_CHANCE = 3.0
 
 
 def spread_evenly(cells: np.ndarray, most: int) -> np.ndarray:
@@ -44,25 +46,30 @@ class LinearModel(NamedTuple):
     centres: np.ndarray
     scales: np.ndarray
 
-    def misfit(self, source: BlockSource, batch: np.ndarray) -> Misfit:
+    def misfit(self, cells: BlockSource | Block, batch: np.ndarray) -> Misfit:
         """One pass."""
-        source.runtime.progress.plan("residuals", cells=source.n_rows)
         directions, centres = self.directions / self.scales, self.centres / self.scales
         axes = orth(directions.T) if directions.any() else np.zeros((len(self.scales), 1))
         centres = centres - centres @ axes @ axes.T
         shared = as_panels(axes / self.scales[:, None]), axes.shape[1], centres, self.scales
-        found = source.map_reduce(_misfit_block, shared, {"batch": batch})
-        mean = found["total"] / source.n_rows - centres[batch[0]]
+        if isinstance(cells, Block):
+            part = _misfit_block(cells, {"batch": batch}, shared)
+            found = {**part.sums, **part.rows}
+        else:
+            cells.runtime.progress.plan("residuals", cells=cells.n_rows)
+            found = cells.map_reduce(_misfit_block, shared, {"batch": batch})
+        mean = found["total"] / len(batch) - centres[batch[0]]
         mean -= axes @ (axes.T @ mean)
         squares = np.maximum(found["residual"], 1e-6 * found["length"]) + _TINY
-        in_mean = float(mean @ mean / squares.mean()) - 3 / source.n_rows
+        in_mean = float(mean @ mean / squares.mean()) - _CHANCE / len(batch)
         return Misfit(np.log(squares / (found["length"] + _TINY)), in_mean if len(centres) == 1 else 0.0)
 
-    def calibration(self, source: BlockSource, batch: np.ndarray, active: np.ndarray) -> np.ndarray:
-        """The misfits of a sample of the fitted cells, raised by what fitting them has taken off."""
+    def calibration(self, source: BlockSource, batch: np.ndarray, active: np.ndarray) -> Misfit:
+        """Of a sample of the fitted cells, ascending, and raised by what fitting them has taken off."""
         cells = spread_evenly(np.flatnonzero(active), CALIBRATION_CELLS)
-        found = self.misfit(LocalSource.of(source.gather(cells), source.runtime), batch[cells])
-        return (np.sort(found.by_cell) + min(2 * len(self.directions) / active.sum(), 0.5)).astype(np.float32)
+        by_cell, shared = self.misfit(source.gather(cells), batch[cells])
+        optimism = min(2 * len(self.directions) / active.sum(), 0.5)
+        return Misfit((np.sort(by_cell) + optimism).astype(np.float32), max(shared, 0) + _CHANCE / active.sum())
 
 
 def _misfit_block(block: Block, rows: Rows, shared: tuple[np.ndarray, int, np.ndarray, np.ndarray]) -> Partial:

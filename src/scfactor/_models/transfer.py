@@ -16,7 +16,7 @@ _DECAY = 1.5
 # A vote is divided by this power of its label's size: 0 would favour common labels, and 1 stray cells of rare ones.
 _BALANCE = 0.3
 # Confidence is halved where a cell's surroundings have this novelty, as a normal score, and falls over this width.
-_DOUBTFUL_NOVELTY, _DOUBT_WIDTH = 2.2, 0.3
+_DOUBTFUL_NOVELTY, _DOUBT_WIDTH = 2.4, 0.3
 
 
 def draw_voters(labels: list[np.ndarray], active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 from scfactor._engine.summary import summarize
 from scfactor._messages import check_integer, check_option, warn
-from scfactor._models.deviant_genes import gene_deviances
+from scfactor._models.deviant_genes import excess_deviances, gene_deviances
 
 
 @shared_docs
@@ -21,6 +21,7 @@ def deviant_genes(
     *,
     batch_key: Keys = None,
     family: str = "binomial",
+    criterion: str = "excess",
     layer: str | None = None,
     use_raw: bool | None = None,
     mask_var: Mask = None,
@@ -32,8 +33,8 @@ def deviant_genes(
 ) -> AnnData | None:
     """Select the genes whose raw counts deviate most from a constant share of each cell's total.
 
-    This is the criterion of Townes et al. (2019) and of R's scry. Each batch has shares of its own, so genes
-    that differ only between batches are not chosen. It takes two passes over the counts.
+    Each batch has shares of its own, so genes that differ only between batches are not chosen. It takes two passes
+    over the counts.
 
     Parameters
     ----------
@@ -43,6 +44,10 @@ def deviant_genes(
     {batch_key}
     family
         `"binomial"` or `"poisson"`. They differ only for genes with a large share of the counts.
+    criterion
+        `"excess"` ranks a gene by how far its deviance is above that of equally abundant genes. `"deviance"` ranks by
+        the deviance itself, as Townes et al. (2019) and R's scry do, which favours ribosomal and other abundant genes.
+        With fewer than 1,000 genes the two are the same.
     {layer}
     {use_raw}
     mask_var
@@ -74,6 +79,7 @@ def deviant_genes(
         check_integer("n_top_genes", n_top_genes),
         check_option("family", family, ("binomial", "poisson")),
     )
+    check_option("criterion", criterion, ("excess", "deviance"))
     # Unlike a fit, this does not start from an earlier selection.
     unset = mask_var is None and mask is not DEFAULT_MASK
     selection = select(
@@ -92,6 +98,8 @@ def deviant_genes(
         require_counts(selection, summary, "deviant_genes")
         deviance = np.zeros(adata.n_vars)
         deviance[selection.genes] = gene_deviances(source, summary, batches.codes, family)
-    chosen = np.zeros(adata.n_vars, bool)
-    chosen[np.argsort(-deviance, kind="stable")[:n_top_genes]] = True
+    merit, chosen = deviance.copy(), np.zeros(adata.n_vars, bool)
+    if criterion == "excess":
+        merit[selection.genes] = excess_deviances(deviance[selection.genes], summary.gene_sums)
+    chosen[np.lexsort((-merit, deviance <= 0))[:n_top_genes]] = True
     return commit(adata, {"var": {"highly_variable": chosen & (deviance > 0), "deviance": deviance}}, copy=copy)

@@ -113,7 +113,8 @@ def to_output(
     if likelihood.family.support != "counts":
         info["data_scale"] = scale_record(inputs.summary)
     if len(record["batch_key"]) and result.alignment is not None:
-        info |= _alignment_record(result.alignment, result.embedded, record["batches"])
+        sizes = np.bincount(inputs.design.batch, inputs.problem.mass)
+        info |= _alignment_record(result.alignment, result.embedded, record["batches"], sizes > 0)
     if layout.cell_intercept and likelihood.is_log_counts:
         # A cell's total needs all fitted genes, of which `varm` keeps only those that stay in the object.
         info["totals"] = {
@@ -132,14 +133,16 @@ def to_output(
     )
 
 
-def _alignment_record(alignment: Alignment, embedded: Embedded | None, names: np.ndarray) -> dict[str, Any]:
+def _alignment_record(
+    alignment: Alignment, embedded: Embedded | None, names: np.ndarray, filled: np.ndarray
+) -> dict[str, Any]:
     """Arrays follow `design["batches"]`."""
     by_batch = {
         "technical_effect": np.sqrt(alignment.technical),
         "shift": alignment.distances,
         "within_populations": np.zeros(len(names)) if embedded is None else embedded.distances,
     }
-    return {"alignment": by_batch, "unaligned_batches": names[~alignment.aligned & (len(names) > 1)]}
+    return {"alignment": by_batch, "unaligned_batches": names[~alignment.aligned & filled & (filled.sum() > 1)]}
 
 
 def _typical_cell(inputs: Inputs, state: State) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from scfactor._adata.checks import count_absent, nothing_varies, require_finite, require_non_negative, warn_degenerate
 from scfactor._adata.design import as_names, read_design
+from scfactor._adata.linear_novelty import misfit_record
 from scfactor._adata.nmf.options import Options
 from scfactor._adata.query import scale_record
 from scfactor._adata.selection import Selection
@@ -51,7 +52,7 @@ def fit(selection: Selection, n_comps: int | None, options: Options, runtime: Ru
     }
     info = _info(result, settings, problem.n_cells, mean_usage) | records
     model = LinearModel(programs * problem.scales, result.genes.baselines * problem.scales, problem.scales)
-    info["misfits"] = model.calibration(problem.source, problem.batch, problem.filled)
+    info["misfits"] = misfit_record(model, problem.source, problem.batch, problem.filled)
     return selection, Output("nmf", usages, programs.T, params, info, by_gene=by_gene)
 
 

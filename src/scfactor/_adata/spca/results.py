@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from scfactor._adata.linear_novelty import misfit_record
 from scfactor._adata.query import scale_record
 from scfactor._adata.spca.inputs import Data
 from scfactor._adata.store import Output, store
@@ -63,7 +64,7 @@ def make_output(
     }
     if (moments := data.moments) is not None:
         model, summary = linear_model(slopes, regression, data.scale, data.request.centred), moments.summary
-        common["misfits"] = model.calibration(moments.source, moments.design.batch, ~summary.empty_cells)
+        common["misfits"] = misfit_record(model, moments.source, moments.design.batch, ~summary.empty_cells)
         common["data_scale"] = scale_record(summary)
     genes |= {name: values for name, values in effects.items() if values.size} | dict(extra_by_gene)
     stored = by_gene(data, signs * loadings) + 0.0  # no negative zeros

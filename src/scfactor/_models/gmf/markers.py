@@ -23,7 +23,7 @@ def marker_folds(problem: Problem, state: State, scores: np.ndarray, expected: n
     """
     n_groups = min(problem.n_cells // _GROUP_SIZE, _MOST_GROUPS, _MOST_ENTRIES // problem.n_genes)
     plain = state.layout == Layout(1, state.layout.rank, 1, True, True) and not problem.has_offset_layer
-    if n_groups < 3 or not plain or not problem.likelihood.is_log_counts:
+    if n_groups < 3 or not plain or problem.weighted or not problem.likelihood.is_log_counts:
         return np.zeros(problem.n_cells)
     some = scores[spread_evenly(np.arange(len(scores)), _GROUP_SIZE * _MOST_GROUPS)]
     centres = cluster_means(some, k_means(some, n_groups, np.random.default_rng(0)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from scfactor._engine.summary import Summary
 from scfactor._models.design import group_means, group_sums
-from scfactor._models.gmf.embedding.alignment import covariance_of, has_variety
+from scfactor._models.gmf.embedding.alignment import covariance_of, first_guess, has_variety
 from scfactor._models.gmf.embedding.batch_effects import relative_abundance, split_effects
 from scfactor._models.gmf.embedding.pipeline import apply_embedding
 from scfactor._models.gmf.embedding.shrinkage import batch_centres
@@ -30,6 +30,8 @@ _CELLS_FOR_EFFECTS = 16384
 _PRIOR_COUNTS, _PRIOR_CELLS = 2.0, 5.0
 # A score test averages 1 by chance, and more where the reference itself is small.
 _CHANCE = 3.0
+# The squared shift that a new batch is expected to have along the loadings, over its effect off them.
+_SHIFT_PRIOR = 0.25
 
 
 class Projected(NamedTuple):
@@ -121,8 +123,8 @@ def _fit_new_batches(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Estimate their gene effects, in `state`. It returns shifts of their scores, and limits for their offsets.
 
-    The scores go where the counts put them. Laying them on the reference's populations too mislabels more cells than
-    it mends, since a query's make-up can be anything.
+    The scores are moved only in directions in which the cells hardly vary. Laying them on the reference's populations
+    would mislabel more cells than it mends, since a query's make-up can be anything.
     """
     layout, is_new = state.layout, problem.rows["batch"] >= n_known
     only_new = replace(problem, rows={**problem.rows, "weight": problem.rows["weight"] * is_new})
@@ -153,5 +155,6 @@ def _fit_new_batches(
     effects = split_effects(sample, relative, frame.metric, abundance, pooled=False)
     points = (own.scores + effects.along[batch]) @ frame.metric
     covariance = covariance_of(frame.populations)
-    limits = has_variety(points, batch, problem.n_batches, covariance) * effects.technical / np.trace(covariance)
-    return -effects.along[n_known:], limits
+    technical = effects.technical * has_variety(points, batch, problem.n_batches, covariance)
+    moves = first_guess(points, batch, np.zeros(layout.rank), _SHIFT_PRIOR * technical)
+    return (moves @ np.linalg.inv(frame.metric) - effects.along)[n_known:], technical / np.trace(covariance)
