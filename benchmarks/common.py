@@ -12,6 +12,8 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
+from scipy import sparse
+from sklearn.neighbors import NearestNeighbors
 
 DATA = Path(os.environ.get("SCFACTOR_DATA", Path(__file__).parents[2] / "shared" / "data"))
 warnings.simplefilter("ignore")
@@ -22,6 +24,29 @@ def load(name: str) -> ad.AnnData:
     if not path.exists():
         raise SystemExit(f"{path} is missing. Set SCFACTOR_DATA to the folder that holds the benchmark data.")
     return ad.read_h5ad(path)
+
+
+def variable(name: str) -> ad.AnnData:
+    """The counts of the marked genes, and the batches."""
+    adata = load(name)
+    return ad.AnnData(adata[:, adata.var["highly_variable"]].X.copy(), obs=adata.obs.filter(["batch"]))
+
+
+def enlarged(n_cells: int, n_batches: int = 8) -> ad.AnnData:
+    """Poisson counts round the means of 30 like cells of `pbmc_facs`, with depths and batch effects, sorted by batch."""
+    real, rng = load("labelled/pbmc_facs"), np.random.default_rng(0)
+    real = real[:, real.var["highly_variable"]].copy()
+    graph = NearestNeighbors(n_neighbors=30).fit(log_pca(real, 30).obsm["X_pca"]).kneighbors_graph()
+    profiles = (graph @ real.X).toarray() / 30 + 0.02 * np.asarray(real.X.mean(axis=0))
+    batch, effects = np.arange(n_cells) * n_batches // n_cells, rng.lognormal(0, 0.2, (n_batches, real.n_vars))
+    origin, depth = rng.integers(real.n_obs, size=n_cells), rng.lognormal(0, 0.3, (n_cells, 1))
+    parts = [
+        sparse.csr_matrix(rng.poisson(profiles[origin[rows]] * effects[batch[rows]] * depth[rows]), dtype=np.float32)
+        for rows in np.array_split(np.arange(n_cells), n_cells // 5000 + 1)
+    ]
+    adata = ad.AnnData(sparse.vstack(parts, "csr"))
+    adata.obs["batch"], adata.obs["label"] = pd.Categorical(batch.astype(str)), real.obs["label"].array[origin]
+    return adata
 
 
 def seconds(function: Callable[[], object], repeats: int = 3, warm_up: bool = True) -> float:

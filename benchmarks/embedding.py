@@ -1,58 +1,25 @@
 """The default `gmf` embedding beside scanpy's PCA recipes and Harmony. Needs `harmonypy`.
 
-python benchmarks/embedding.py [real] [further] [ranks] [rare] [penalty] [interferon]
+python benchmarks/embedding.py [PART ...]
 
-purity  the share of a cell's 15 nearest neighbours with its label, averaged per label, then over labels
-mixing  the share of neighbours from another batch, over the share expected within the label
-ARI     the adjusted Rand index of Leiden clusters, at resolution 1 and at the best of 0.1, 0.3, 0.6 and 1
+The parts are the functions in the last line, and `scoring.py` defines the measures.
 """
+
+from contextlib import nullcontext
+from unittest.mock import patch
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from common import load, report, run_parts, with_harmony
-from embedding_cases import REAL, Cases, further_cases, real_cases, with_rare_population
+from common import load, report, run_parts
+from embedding_cases import Cases, further_cases, labelled, real_cases, tissue, with_rare_population
 from scipy.special import xlogy
-from sklearn.metrics import adjusted_rand_score
-from sklearn.neighbors import NearestNeighbors
+from scoring import N_COMPS, mixing, neighbours, pca_recipes, polished, purity_by_label, rare_purity, score
 
 import scfactor as sf
 
-N_COMPS = 30
-
-
-def neighbours(points: np.ndarray) -> np.ndarray:
-    return NearestNeighbors(n_neighbors=15).fit(points).kneighbors(return_distance=False)
-
-
-def purity_by_label(obs: pd.DataFrame, near: np.ndarray) -> pd.Series:
-    label = obs["label"].to_numpy()
-    return pd.Series((label[near] == label[:, None]).mean(axis=1)).groupby(label).mean()
-
-
-def rare_purity(obs: pd.DataFrame, points: np.ndarray) -> float:
-    is_rare = (obs["label"] == "rare").to_numpy()
-    near = NearestNeighbors(n_neighbors=16).fit(points).kneighbors(points[is_rare], return_distance=False)
-    return is_rare[near[:, 1:]].mean()
-
-
-def mixing(obs: pd.DataFrame, near: np.ndarray) -> float:
-    if "batch" not in obs:
-        return np.nan
-    label, batch = (pd.factorize(obs[name])[0] for name in ("label", "batch"))
-    own_share = pd.crosstab(label, batch, normalize="index").to_numpy()[label, batch]
-    return (batch[near] != batch[:, None]).mean() / (1 - own_share).mean()
-
-
-def leiden_ari(obs: pd.DataFrame, points: np.ndarray) -> tuple[float, float]:
-    work = ad.AnnData(obs=obs[[]], obsm={"points": points})
-    sc.pp.neighbors(work, use_rep="points", transformer="sklearn")
-    scores = []
-    for resolution in (0.1, 0.3, 0.6, 1.0):
-        sc.tl.leiden(work, resolution, flavor="igraph", n_iterations=2)
-        scores.append(adjusted_rand_score(obs["label"], work.obs["leiden"]))
-    return scores[-1], max(scores)
+RECIPES = ["log", "scaled"]
 
 
 def fit(adata: ad.AnnData, n_comps: int = N_COMPS, **options: object) -> ad.AnnData:
@@ -62,52 +29,110 @@ def fit(adata: ad.AnnData, n_comps: int = N_COMPS, **options: object) -> ad.AnnD
     return counts
 
 
-def pca_recipes(adata: ad.AnnData) -> dict[str, np.ndarray]:
-    work = adata.copy()
-    sc.pp.normalize_total(work)
-    sc.pp.log1p(work)
-    work = work[:, work.var["highly_variable"]].copy()
-    found = {"log": sc.pp.pca(work.X, N_COMPS)}
-    sc.pp.scale(work, max_value=10)
-    found["scaled"] = sc.pp.pca(work.X, N_COMPS)
-    return {name: with_harmony(points, adata.obs) if "batch" in adata.obs else points for name, points in found.items()}
+def by_source(table: pd.DataFrame) -> pd.DataFrame:
+    """Each data set once."""
+    return table.groupby(table.index.str.removesuffix("/uneven")).mean()
 
 
 def compare(cases: Cases) -> pd.DataFrame:
     rows = {}
     for name, adata in cases:
-        row = rows[name] = {}
-        for method, points in (pca_recipes(adata) | {"gmf": fit(adata).obsm["X_gmf"]}).items():
-            near = neighbours(points)
-            row["purity", method] = purity_by_label(adata.obs, near).mean()
-            row["mixing", method] = mixing(adata.obs, near)
-            row["ARI", method], row["best ARI", method] = leiden_ari(adata.obs, points)
-    table = pd.DataFrame.from_dict(rows, orient="index")[["purity", "mixing", "ARI", "best ARI"]]
-    for measure in ("purity", "ARI", "best ARI"):
-        table["lead", measure] = table[measure, "gmf"] - table[measure][["log", "scaled"]].max(axis=1)
-    print(table.round(3).to_string())
-    report("mean ARI lead", table["lead", "ARI"].mean())
-    report("mean lead in the best ARI", table["lead", "best ARI"].mean())
+        found = pca_recipes(adata)
+        found |= {f"polished {recipe}": polished(found[recipe]) for recipe in RECIPES}
+        found["gmf"] = fit(adata).obsm["X_gmf"]
+        rows[name] = pd.DataFrame({method: score(adata.obs, points) for method, points in found.items()}).stack()
+    table = pd.DataFrame(rows).T
+    print(by_source(table).round(3).to_string())
     return table
 
 
 def real() -> None:
     table = compare(real_cases())
-    report("mean purity lead", table["lead", "purity"].mean(), at_least=0.03)
-    report("worst purity lead", table["lead", "purity"].min(), at_least=-0.02)
-    report("worst mixing / log-PCA + Harmony", (table["mixing", "gmf"] / table["mixing", "log"]).min(), at_least=0.9)
+    means, purity = by_source(table).mean(), table["purity"]
+    print(means.unstack().round(3).to_string())
+    report("purity lead", means["purity", "gmf"] - means["purity"][RECIPES].max(), at_least=0.04)
+    report("over polished", means["purity", "gmf"] - means["purity"].drop("gmf").max(), at_least=0.025)
+    report("ARI lead", means["ARI", "gmf"] - means["ARI"][RECIPES].max(), at_least=0.02)
+    report("worst purity lead", (purity["gmf"] - purity[RECIPES].max(axis=1)).min(), at_least=-0.03)
+    report("worst mixing / log-PCA + Harmony", (table["mixing", "gmf"] / table["mixing", "log"]).min(), at_least=0.95)
+
+
+def ablation() -> None:
+    def setting(name: str, value: object) -> object:
+        return patch(f"scfactor._models.gmf.embedding.{name}", value)
+
+    variants = {
+        "the default": (nullcontext(), {}),
+        "no evening of the shrinkage": (setting("shrinkage.Shrinkage.apply", lambda _, scores, *__: scores), {}),
+        "no profiles": (setting("profiles.Profiles.apply", lambda _, scores: scores), {}),
+        "no bend": (setting("stages._RADIUS", 1e6), {}),
+        "no whitening": (setting("stages._WHITENING", 0), {}),
+        "no pull": (setting("stages._PULL", 0), {}),
+        **{name: (nullcontext(), {"batch_correction": name}) for name in ("linear", "mild", "strong")},
+        "the scores alone": (nullcontext(), {"parametrization": "fisher"}),
+    }
+    cases, rows = dict(real_cases()), {}
+    for variant, (change, options) in variants.items():
+        with change:
+            found = {name: score(adata.obs, fit(adata, **options).obsm["X_gmf"]) for name, adata in cases.items()}
+        rows[variant] = by_source(pd.DataFrame(found).T).mean()
+    print(pd.DataFrame(rows).T.round(4).to_string())
 
 
 def further() -> None:
-    report("mean purity lead", compare(further_cases())["lead", "purity"].mean())
+    print(compare(further_cases()).groupby(lambda name: name.split("/")[-1]).mean().round(3).to_string())
+    adata = tissue(6, 30_000, 2000, 80, 600, (0.05, 1), 15)
+    for solver in ("auto", "airwls"):
+        near = neighbours(fit(adata, 50, solver=solver).obsm["X_gmf"])
+        report(f"80 unequal types at rank 50, solver={solver!r}: purity", purity_by_label(adata.obs, near).mean())
 
 
-def ranks() -> None:
-    def purity(adata: ad.AnnData, rank: int) -> float:
-        return purity_by_label(adata.obs, neighbours(fit(adata, rank).obsm["X_gmf"])).mean()
+def sorted_samples() -> None:
+    """Seven tenths of the cells have their label as their batch, with no technical effect."""
+    for name in ("pbmc_facs", "pdac", "endocrinogenesis"):
+        adata = load(f"labelled/{name}")
+        alone = purity_by_label(adata.obs, neighbours(fit(adata).obsm["X_gmf"])).mean()
+        is_sorted = np.random.default_rng(0).random(adata.n_obs) < 0.7
+        adata.obs["batch"] = np.where(is_sorted, adata.obs["label"].astype(str), "mixed")
+        ours, peer = (
+            purity_by_label(adata.obs, neighbours(points)).mean()
+            for points in (fit(adata).obsm["X_gmf"], pca_recipes(adata)["log"])
+        )
+        report(f"{name}: purity", ours, note=f"{alone:.3f} without batches; Harmony {peer:.3f}")
 
-    means = np.mean([[purity(adata, rank) for rank in (15, 30, 50)] for _, adata in real_cases()], axis=0)
-    report("spread of the mean purity over ranks 15, 30 and 50", np.ptp(means), at_most=0.02, note=str(means.round(3)))
+
+def genes() -> None:
+    """The sets that come with all their genes, under four ways of choosing some."""
+    rows = {}
+    for name in ("baron_human", "baron_species", "ipsc_cardio", "pbmc3k", "pbmc_cite", "pbmc_facs", "pdac", "rna_mix"):
+        adata = load(f"labelled/{name}")
+        masks = {"Seurat v3": adata.var["highly_variable"].copy(), "all": np.ones(adata.n_vars, bool)}
+        for criterion in ("excess", "deviance"):
+            sf.pp.deviant_genes(adata, batch_key=list(adata.obs.filter(["batch"])), criterion=criterion)
+            masks[criterion] = adata.var["highly_variable"].copy()
+        rows[name] = {}
+        for way, adata.var["highly_variable"] in masks.items():
+            rows[name][way] = purity_by_label(adata.obs, neighbours(fit(adata).obsm["X_gmf"])).mean()
+    table = pd.DataFrame(rows).T
+    print(table.round(3).to_string(), table.mean().round(3).to_string(), sep="\n")
+
+
+def depth() -> None:
+    """Cells of unequal depth: of one population, and along a continuum."""
+    rng = np.random.default_rng(0)
+    time, depths, base = rng.random(3000), 500 * rng.lognormal(0, 0.6, 3000), rng.normal(0, 1.5, 1000)
+    waves = np.sin(3 * time[:, None] + rng.uniform(0, 2 * np.pi, 1000)) * (rng.random(1000) < 0.1)
+    for is_continuum in (False, True):
+        shares = np.exp(base + is_continuum * waves)
+        adata = labelled(rng.poisson(shares * (depths / shares.sum(axis=1))[:, None]), np.zeros(3000))
+        for method, points in (pca_recipes(adata) | {"gmf": fit(adata).obsm["X_gmf"]}).items():
+            near, logs = neighbours(points), np.log(depths)
+            if is_continuum:
+                report(f"{method}: mean gap in time to the neighbours", np.abs(time[near] - time[:, None]).mean())
+            else:
+                report(
+                    f"{method}: correlation of depth with the neighbours'", np.corrcoef(logs, logs[near].mean(1))[0, 1]
+                )
 
 
 def rare() -> None:
@@ -131,7 +156,7 @@ def rare() -> None:
 
 def penalty() -> None:
     """A tenth of the entries is hidden, and scored by Poisson deviance."""
-    for name in REAL:
+    for name in ("cell_lines", "paul15", "pbmc_facs", "rna_mix"):
         adata = load(f"labelled/{name}")
         adata = adata[:, adata.var["highly_variable"]].copy()
         counts = adata.X.toarray()
@@ -179,4 +204,4 @@ def interferon() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(real, further, ranks, rare, penalty, interferon)
+    run_parts(real, ablation, further, sorted_samples, genes, depth, rare, penalty, interferon)

@@ -11,7 +11,24 @@ from scipy import sparse
 
 import scfactor as sf
 
-REAL = ("cell_lines", "cortex_snare", "paul15", "pbmc_adt", "pbmc_facs", "rna_mix")
+REAL = [
+    "baron_human",
+    "baron_species",
+    "buettner",
+    "cell_lines",
+    "cortex_snare",
+    "cosmx_lung",
+    "endocrinogenesis",
+    "glioblastoma",
+    "ipsc_cardio",
+    "paul15",
+    "pbmc3k",
+    "pbmc_adt",
+    "pbmc_cite",
+    "pbmc_facs",
+    "pdac",
+    "rna_mix",
+]
 Cases = Iterator[tuple[str, ad.AnnData]]
 
 
@@ -20,7 +37,7 @@ def real_cases() -> Cases:
     for name in REAL:
         adata = load(f"labelled/{name}")
         yield name, adata
-        if "batch" in adata.obs:
+        if "batch" in adata.obs and adata.obs["label"].nunique() > 3:
             label, batch = (pd.Categorical(adata.obs[key]).codes for key in ("label", "batch"))
             yield f"{name}/uneven", adata[label != batch % 2].copy()
 

@@ -1,8 +1,8 @@
 """The speed, fit and memory of `gmf`, each beside its peer. Compilation is left out, except by `compilation`.
 
-python benchmarks/gmf_speed.py [large] [wide] [small] [peer] [selection] [compilation]
+python benchmarks/gmf_speed.py [typical] [growth] [accuracy] [small] [peer] [compilation]
 
-`wide` needs `harmonypy`, and `peer` needs `fastglmpca`, which brings torch.
+`peer` needs `fastglmpca`, which brings torch.
 """
 
 import os
@@ -13,13 +13,21 @@ from collections.abc import Callable
 
 import anndata as ad
 import numpy as np
-from common import load, log_pca, peak_megabytes, report, run_parts, seconds, with_harmony
+from common import enlarged, load, log_pca, peak_megabytes, report, run_parts, seconds, variable
+from scipy import sparse
+from sklearn.neighbors import NearestNeighbors
 
 import scfactor as sf
 
+RANK = 30
 
-def gmf(adata: ad.AnnData, n_comps: int, **options: object) -> Callable[[], object]:
+
+def gmf(adata: ad.AnnData, n_comps: int | str, **options: object) -> Callable[[], object]:
     return lambda: sf.tl.gmf(adata, n_comps, progress=False, **options)
+
+
+def default(adata: ad.AnnData, **options: object) -> Callable[[], object]:
+    return gmf(adata, RANK, batch_key="batch" if "batch" in adata.obs else None, **options)
 
 
 def in_turns(*functions: Callable[[], object], repeats: int = 5) -> list[float]:
@@ -40,59 +48,83 @@ def relative_deviance(adata: ad.AnnData, means: Callable[[slice], np.ndarray] | 
     """The Poisson deviance of the fitted means over that of the grand mean, from the counts."""
     means = means or (lambda rows: sf.get.fitted(adata, cells=rows).to_numpy(float))
     grand_mean, fitted, null = adata.X.sum(dtype=float) / (adata.n_obs * adata.n_vars), 0.0, 0.0
-    for first in range(0, adata.n_obs, 10_000):
-        rows = slice(first, first + 10_000)
+    for first in range(0, adata.n_obs, 2000):
+        rows = slice(first, first + 2000)
         counts, mean = adata.X[rows].tocoo().astype(float), means(rows)
         fitted += counts.data @ np.log(counts.data / mean[counts.row, counts.col]) - counts.data.sum() + mean.sum()
         null += counts.data @ np.log(counts.data / grand_mean)
     return fitted / null
 
 
-def large() -> None:
-    adata = load("timing/sim_100k")
-    adata.obs["plate"] = np.random.default_rng(0).integers(200, size=adata.n_obs)
-    poisson = {"family": "poisson", "penalty": 10, "batch_key": "batch"}
-    runs = {
-        "Poisson": (gmf(adata, 10, **poisson), 1.5),
-        "Poisson, B1 (no embedding step)": (gmf(adata, 10, parametrization="B1", **poisson), None),
-        "negative binomial": (gmf(adata, 10, **poisson | {"family": "nb"}), 3),
-        "defaults": (gmf(adata, 10, batch_key="batch"), 3.5),
-        "sgd": (gmf(adata, 10, solver="sgd", **poisson), 5),
+def pca_means(adata: ad.AnnData, n_comps: int) -> Callable[[slice], np.ndarray]:
+    """The counts that log + PCA stands for: its reconstruction unlogged, kept above 0, and at each cell's total."""
+    fit, totals = log_pca(adata, n_comps), np.asarray(adata.X.sum(axis=1), float)
+    centre = np.asarray(fit.X.mean(axis=0), float).ravel()
+
+    def means(rows: slice) -> np.ndarray:
+        counts = np.maximum(np.expm1(fit.obsm["X_pca"][rows] @ fit.varm["PCs"].T + centre), 0.1 * centre + 1e-12)
+        return counts * totals[rows] / counts.sum(axis=1, keepdims=True)
+
+    return means
+
+
+def typical() -> None:
+    jobs = {
+        "pbmc_facs": (lambda: variable("labelled/pbmc_facs"), 2),
+        "cortex_snare": (lambda: variable("labelled/cortex_snare"), 2),
+        "20,000 cells": (lambda: enlarged(20_000), 1.2),
+        "100,000 cells": (lambda: enlarged(100_000), 0.6),
+        "pbmc_facs, all genes": (lambda: ad.AnnData(load("labelled/pbmc_facs").X), 3),
+        "cortex_atac": (lambda: variable("cortex_atac"), 4),
     }
-    others = (
-        gmf(adata, 10, **poisson | {"batch_key": "plate"}),
-        gmf(adata, 10, n_jobs=1, **poisson),
-        gmf(adata, 10, n_jobs=2, **poisson),
-    )
-    pca, *times, plates, one, two = beside_pca(adata, 10, *(run for run, _ in runs.values()), *others)
+    for name, (make, target) in jobs.items():
+        adata = make()
+        pca, time = beside_pca(adata, RANK, default(adata), repeats=3)
+        deviances = relative_deviance(adata), relative_deviance(adata, pca_means(adata, RANK))
+        note = f"{time:.2f} s, PCA {pca:.2f} s; relative deviance {deviances[0]:.3f}, PCA {deviances[1]:.3f}"
+        report(f"{name} {adata.shape}: time / PCA", time / pca, at_most=target, note=note)
+
+
+def growth() -> None:
+    """How the default call's time follows its options, on 100,000 cells."""
+    adata = enlarged(100_000)
+    # Each stored value goes to one of ten copies of its gene.
+    columns = 10 * adata.X.indices + np.random.default_rng(0).integers(10, size=adata.X.nnz)
+    wide = ad.AnnData(sparse.csr_matrix((adata.X.data, columns, adata.X.indptr)), obs=adata.obs)
+    adata.obs["plate"] = np.arange(adata.n_obs) // 500
+    reference = sf.tl.gmf(adata, RANK, batch_key="batch", progress=False, copy=True)
+    runs = {
+        "ten times the genes": (default(wide), 3),
+        "rank 50": (gmf(adata, 50, batch_key="batch"), 2),
+        "n_comps='auto'": (gmf(adata, "auto", batch_key="batch"), 2),
+        "one thread": (default(adata, n_jobs=1), None),
+        "200 batches": (gmf(adata, RANK, batch_key="plate"), None),
+        "projecting the same cells": (lambda: sf.tl.project(adata, reference, progress=False, copy=True), None),
+    }
+    usual, *times = in_turns(default(adata), *(run for run, _ in runs.values()), repeats=1)
     for (name, (_, target)), time in zip(runs.items(), times, strict=True):
-        report(
-            f"sim_100k, rank 10, {name}: time / PCA", time / pca, at_most=target, note=f"{time:.2f} s; PCA {pca:.2f} s"
-        )
-    report("200 batches / 3 batches", plates / times[0], at_most=1.5)
-    report("one thread / two threads", one / two, at_least=1.7)
-    for name, target in (("Poisson", 0.08), ("sgd", 0.081)):
-        runs[name][0]()
-        report(f"sim_100k, {name}: relative deviance", relative_deviance(adata), at_most=target)
+        report(f"{name} / the default call", time / usual, at_most=target, note=f"{time:.1f} s, {usual:.1f} s")
+    report("peak MB of the default call, results included", peak_megabytes(default(adata)))
+    small = variable("labelled/pbmc_facs")
+    usual, automatic = in_turns(default(small), gmf(small, "auto"), repeats=3)
+    report("pbmc_facs: n_comps='auto' / the default call", automatic / usual, at_most=2)
 
 
-def wide() -> None:
-    adata = sf.datasets.simulate(100_000, 2000, n_types=10, n_gradients=20)
-    run = gmf(adata, 30, family="poisson", batch_key="batch")
-    gmf(adata[:7000].copy(), 3, family="poisson")()
-    peer = seconds(lambda: with_harmony(log_pca(adata, 30).obsm["X_pca"], adata.obs), 1, warm_up=False)
-    time = seconds(run, 1, warm_up=False)
-    report(
-        "100,000 × 2,000, rank 30: time / (PCA + Harmony)",
-        time / peer,
-        at_most=1,
-        note=f"{time:.1f} s; peer {peer:.1f} s",
-    )
-    alone = seconds(gmf(adata, 30, family="poisson", batch_key="batch", n_jobs=1), 1, warm_up=False)
-    report("one thread / two threads", alone / time, at_least=1.7)
-    peak = peak_megabytes(run)
-    results = sum(values.nbytes for name, values in adata.obsm.items() if "gmf" in name) / 1e6
-    report("peak MB above the input and the results", peak - results, at_most=200)
+def accuracy() -> None:
+    """What skipping the zeros costs, against the exact solver at the same dispersions and penalty; and two seeds."""
+    for name in ("pbmc_facs", "cortex_snare", "baron_human", "pdac", "pbmc3k", "cosmx_lung"):
+        adata = variable(f"labelled/{name}")
+        near = []
+        for seed in (1, 0):
+            default(adata, random_state=seed)()
+            near.append(NearestNeighbors(n_neighbors=15).fit(adata.obsm["X_gmf"]).kneighbors_graph())
+        report(f"{name}: neighbours that two seeds share", near[0].multiply(near[1]).sum() / near[0].sum())
+        fixed = {"dispersion": np.maximum(adata.var["gmf_dispersion"], 1e-4), "penalty": adata.uns["gmf"]["penalty"]}
+        objectives = []
+        for solver in ("auto", "airwls"):
+            default(adata, solver=solver, **fixed)()
+            objectives.append(adata.uns["gmf"]["objective"][-1])
+        report("  objective above the exact solver's, %", 100 * (objectives[0] / objectives[1] - 1))
 
 
 def small() -> None:
@@ -114,38 +146,21 @@ def small() -> None:
 def peer() -> None:
     import fastglmpca
 
-    adata = load("timing/pbmc_facs_1000")
+    adata, models = load("timing/pbmc_facs_1000"), []
     ours = seconds(gmf(adata, 15, family="poisson", penalty=1))
-    theirs = seconds(lambda: fastglmpca.poisson(adata.X, n_pcs=15, progress_bar=False), 1, warm_up=False)
-    report(
-        "pbmc_facs_1000, rank 15: fastglmpca / gmf",
-        theirs / ours,
-        at_least=15,
-        note=f"{theirs:.1f} s; gmf {ours:.2f} s",
+    theirs = seconds(
+        lambda: models.append(fastglmpca.poisson(adata.X, n_pcs=15, progress_bar=False, return_model=True)), 1, False
     )
-
-
-def selection() -> None:
-    top = 16
-    for name in ("pbmc_facs_1000", "sim_100k"):
-        adata = load(f"timing/{name}")
-        options = {"family": "poisson", "batch_key": "batch" if "batch" in adata.obs else None}
-
-        def cross_validate(adata: ad.AnnData = adata, options: dict = options) -> None:
-            sf.tl.select_rank(adata, criterion="cv", ranks=range(2, top + 1, 2), progress=False, **options)
-
-        single = seconds(gmf(adata, top, **options))
-        report(
-            f"{name}: five folds × 8 ranks / one fit at rank {top}",
-            seconds(cross_validate, 1, False) / single,
-            at_most=15,
-        )
+    means = np.asarray(models[0].reconstruct_counts(), float)
+    deviances = relative_deviance(adata, lambda rows: means[rows]), relative_deviance(adata)
+    note = f"{theirs:.1f} s, gmf {ours:.2f} s; relative deviance {deviances[0]:.4f}, gmf {deviances[1]:.4f}"
+    report("pbmc_facs_1000, rank 15: fastglmpca / gmf", theirs / ours, at_least=15, note=note)
 
 
 def compilation() -> None:
     script = (
         "import time, anndata, numpy as np, scfactor as sf\n"
-        "counts = np.random.default_rng(0).poisson(1.0, (10_000, 100))\n"
+        "counts = np.random.default_rng(0).poisson(0.1, (10_000, 1000))\n"
         "a = anndata.AnnData(counts, obs={'batch': np.arange(10_000) % 3}); t = [time.perf_counter()]\n"
         "for _ in range(2): sf.tl.gmf(a, 5, batch_key='batch', progress=False); t.append(time.perf_counter())\n"
         "print(2 * t[1] - t[0] - t[2])"
@@ -161,4 +176,4 @@ def compilation() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(large, wide, small, peer, selection, compilation)
+    run_parts(typical, growth, accuracy, small, peer, compilation)

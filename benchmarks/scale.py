@@ -1,7 +1,7 @@
 """Files larger than memory, and dask: `python benchmarks/scale.py FOLDER [PART ...]`.
 
-The simulated files are written to FOLDER once and kept: 10 GB, and 10 GB more for the part `atlas`, which runs
-only if it is named. Memory is read from /proc, so this needs Linux.
+The simulated files are written to FOLDER once and kept: about 14 GB.
+Memory is read from /proc, so this needs Linux.
 """
 
 import multiprocessing
@@ -14,7 +14,8 @@ from pathlib import Path
 import anndata as ad
 import h5py
 import numpy as np
-from common import load, pca_seconds, peak_megabytes, report, seconds
+from common import enlarged, pca_seconds, peak_megabytes, report, seconds
+from scipy import sparse
 from scipy.special import xlogy
 
 import scfactor as sf
@@ -61,18 +62,38 @@ def alone(fit: partial, path: Path) -> tuple[float, float]:
 
 
 def _measured(fit: partial, path: Path) -> tuple[float, float]:
-    fit(sf.datasets.simulate(7000, 100))  # takes any compilation
+    fit(sf.datasets.simulate(7000, 1000, library_size=200))  # takes any compilation
     adata = backed(path)
     elapsed = seconds(lambda: fit(adata), 1, warm_up=False)
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
     return elapsed, int(status["VmHWM"].split()[0]) * 1024 / 1e9
 
 
-def headline(folder: Path) -> None:
-    elapsed, gigabytes = alone(FITS["gmf"], counts_file(folder, 1_300_000))
-    pca = pca_seconds(load("timing/sim_100k"), 10)
-    report("1.3 million × 500, over PCA of sim_100k", elapsed / pca, at_most=30, note=f"{elapsed:.1f} s, {pca:.2f} s")
-    report("  peak RSS, GB", gigabytes, at_most=1)
+def million(folder: Path) -> None:
+    path = folder / "enlarged_1000000.h5ad"
+    if not path.exists():
+        enlarged(1_000_000).write_h5ad(path)
+    elapsed, gigabytes = alone(ATLAS_FIT, path)
+    pca = pca_seconds(enlarged(100_000), 30, repeats=1)
+    note = f"{elapsed:.1f} s, {pca:.1f} s; a file of {path.stat().st_size / 1e9:.1f} GB"
+    report("1 million × 2,000, over PCA of 100,000 cells", elapsed / pca, at_most=6, note=note)
+    report("  peak RSS, GB", gigabytes, at_most=1.5)
+
+
+def peaks(folder: Path) -> None:
+    """50,000 cells of 20 types, each with about 5,000 of 200,000 peaks."""
+    path, rng, n_peaks = folder / "peaks.h5ad", np.random.default_rng(0), 200_000
+    if not path.exists():
+        usual, parts = rng.lognormal(0, 1, n_peaks), []
+        for _ in range(20):
+            shares = np.cumsum(usual * np.where(rng.random(n_peaks) < 0.05, 5, 1))
+            cells = np.repeat(np.arange(2500), (5000 * rng.lognormal(0, 0.3, 2500)).astype(int))
+            hits = np.searchsorted(shares, shares[-1] * rng.random(len(cells)))
+            parts.append(sparse.csr_matrix((np.ones(len(cells), np.float32), (cells, hits)), (2500, n_peaks)))
+        ad.AnnData(sparse.vstack(parts, "csr"), obs={"batch": np.arange(50_000) % 2}).write_h5ad(path)
+    elapsed, gigabytes = alone(ATLAS_FIT, path)
+    note = f"{elapsed:.0f} s; a file of {path.stat().st_size / 1e9:.1f} GB"
+    report("50,000 × 200,000: peak RSS, GB", gigabytes, at_most=4, note=note)
 
 
 def growth(name: str, folder: Path) -> None:
@@ -168,19 +189,12 @@ def passes(folder: Path, n_cells: int = 100_000) -> None:
         BlockSource.map_reduce, BlockSource.gather = map_reduce, gather
 
 
-def atlas(folder: Path) -> None:
-    path = counts_file(folder, 5_000_000, **ATLAS)
-    elapsed, gigabytes = alone(ATLAS_FIT, path)
-    note = f"{elapsed:.0f} s, from a file of {path.stat().st_size / 1e9:.1f} GB"
-    report("5 million × 2,000, rank 30, 100 batches: peak RSS, GB", gigabytes, at_most=4, note=note)
-
-
-PARTS = {"headline": headline, **{f"growth_{name}": partial(growth, name) for name in FITS}}
-PARTS |= {"cluster": cluster, "order": order, "passes": passes, "atlas": atlas}
+PARTS = {"million": million, "peaks": peaks, **{f"growth_{name}": partial(growth, name) for name in FITS}}
+PARTS |= {"cluster": cluster, "order": order, "passes": passes}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(PARTS):
         raise SystemExit(f"{__doc__}\nThe parts are: {', '.join(PARTS)}.")
     Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
-    for part in sys.argv[2:] or list(PARTS)[:-1]:
+    for part in sys.argv[2:] or PARTS:
         PARTS[part](Path(sys.argv[1]))

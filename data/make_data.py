@@ -10,7 +10,7 @@ import scanpy as sc
 
 import scfactor as sf
 
-VERSION = 1
+VERSION = 2
 """The format of the stored fits. A new format gets new files, and the old ones stay to be tested."""
 
 
@@ -46,6 +46,8 @@ def main(folder: Path) -> None:
     fits = stored_fits()
     reference.write_h5ad(folder / "reference.h5ad", compression="gzip")
     query.write_h5ad(folder / "query.h5ad", compression="gzip")
+    if (folder / f"fits_v{VERSION}.h5ad").exists():
+        raise SystemExit(f"The fits of format {VERSION} stand for users' files, and are never written again.")
     fits.write_h5ad(folder / f"fits_v{VERSION}.h5ad")
     with tempfile.TemporaryDirectory() as scratch:
         fits.write_zarr(Path(scratch, "fits.zarr"))

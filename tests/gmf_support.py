@@ -2,6 +2,7 @@
 
 import anndata as ad
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.special import xlogy
 
@@ -38,3 +39,14 @@ def purity(points, labels, n_neighbours=15):
     near = NearestNeighbors(n_neighbors=n_neighbours).fit(points).kneighbors(return_distance=False)
     labels = np.asarray(labels)
     return (labels[near] == labels[:, None]).mean(axis=1)
+
+
+def typed_counts(make_up, *, n_genes=150, depth=600, seed=0, effect=0.4):
+    """`make_up[b][t]` cells of type t in batch b."""
+    rng, make_up = np.random.default_rng(seed), np.array(make_up)
+    batch, types = (np.repeat(index.ravel(), make_up.ravel()) for index in np.indices(make_up.shape))
+    markers = 1.5 * (rng.random((make_up.shape[1], n_genes)) < 0.1)
+    mean = np.exp(rng.normal(0, 1, n_genes) + markers[types] + rng.normal(0, effect, (len(make_up), n_genes))[batch])
+    mean *= (depth * rng.lognormal(0, 0.4, len(types)) / mean.sum(axis=1))[:, None]
+    obs = pd.DataFrame({"batch": batch, "type": types}, index=np.arange(len(types)).astype(str))
+    return ad.AnnData(sparse.csr_matrix(rng.poisson(mean), dtype=np.float32), obs=obs)

@@ -1,24 +1,27 @@
-"""Results that were saved in format version 1 stay readable."""
+"""Results that were saved in any format version stay readable."""
 
 import shutil
 
 import anndata as ad
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, quiet
 
 import scfactor as sf
 
 FITS = ["gmf", "sparse_pca", "ebcd", "nmf"]
 
 
-@pytest.fixture(scope="module", params=["h5ad", "zarr"])
+@pytest.fixture(scope="module", params=["v1.h5ad", "v1.zarr.zip", "v2.h5ad", "v2.zarr.zip"])
 def stored(request, tmp_path_factory):
-    if request.param == "h5ad":
-        return ad.read_h5ad(ROOT / "data/fits_v1.h5ad")
-    folder = tmp_path_factory.mktemp("stored") / "fits.zarr"
-    shutil.unpack_archive(ROOT / "data/fits_v1.zarr.zip", folder)
-    return ad.read_zarr(folder)
+    path = ROOT / "data" / f"fits_{request.param}"
+    if path.suffix == ".h5ad":
+        adata = ad.read_h5ad(path)
+    else:
+        shutil.unpack_archive(path, folder := tmp_path_factory.mktemp("stored") / "fits.zarr")
+        adata = ad.read_zarr(folder)
+    assert {adata.uns[key]["format_version"] for key in FITS} == {int(request.param[1])}
+    return adata
 
 
 def new_cells(stored):
@@ -29,7 +32,6 @@ def new_cells(stored):
 
 @pytest.mark.parametrize("key", FITS)
 def test_a_projection_finds_the_stored_scores_again(stored, key):
-    assert stored.uns[key]["format_version"] == 1
     query, without_matrix = new_cells(stored), ad.AnnData(var=stored.var, varm=dict(stored.varm), uns=stored.uns)
     sf.tl.project(query, stored, key)
     pairs = [(each.obsm[f"X_{key}"], sf.get.scores(each, key).to_numpy()) for each in (query, stored)]
@@ -52,7 +54,8 @@ def test_every_fit_plots(stored, key):
     assert sf.pl.loadings(stored, key, show=False).get_xticklabels()[0].get_text() == strongest
     assert len(sf.pl.variance_explained(stored, key, show=False).patches) == stored.varm[key].shape[1]
     trace = sf.pl.convergence(stored, key, show=False).lines[0].get_ydata()
-    np.testing.assert_array_equal(trace, stored.uns[key]["objective"])
+    record = stored.uns[key].get("history", stored.uns[key])["objective"]
+    np.testing.assert_array_equal(trace, record[: len(trace)] if "history" in stored.uns[key] else record)
     points = sf.pl.scores(stored, key, components=1, basis="gmf", show=False).collections[0]
     assert len(points.get_offsets()) == stored.n_obs
     assert sf.pl.scores_by_group(stored, "cell_type", key, show=False).images[0].get_array().shape[0] == 3
@@ -64,3 +67,32 @@ def test_the_count_model_and_its_rank_plot(stored):
     data, model = sf.pl.mean_variance(stored, show=False)[0].lines[:2]
     assert np.median(data.get_ydata() / model.get_ydata()) == pytest.approx(1, abs=0.2)
     assert np.median(sf.pl.residuals(stored, show=False)[2].lines[0].get_ydata()) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("key", FITS)
+def test_labels_are_transferred_to_a_new_batch(stored, key):
+    """The types overlap, so that no labelling gets them all."""
+    query = new_cells(stored)
+    with quiet("gives no novelty"):
+        sf.tl.transfer_labels(query, stored, "cell_type", key, batch_key=True)
+    assert np.mean(query.obs["cell_type_predicted"].astype(str) == stored.obs["cell_type"].astype(str)) > 0.75
+
+
+def test_the_batches_plot(stored):
+    assert [bar.get_width() for bar in sf.pl.batches(stored, show=False)[1].patches] == pytest.approx([1, 1], abs=0.2)
+
+
+def test_a_new_fit_writes_every_key_that_a_stored_one_has(stored):
+    def keys(value, path=""):
+        return (
+            {name for key in value for name in keys(value[key], f"{path}/{key}")} if isinstance(value, dict) else {path}
+        )
+
+    fresh = ad.AnnData(stored.X, obs=stored.obs[["batch"]], layers={"counts": stored.layers["counts"]})
+    sf.tl.gmf(fresh, 3, layer="counts", batch_key="batch")
+    for fit in (sf.tl.sparse_pca, sf.tl.ebcd, sf.tl.nmf_regularized):
+        fit(fresh, 3, batch_key="batch")
+    for key in FITS:
+        assert keys(stored.uns[key]) <= keys(fresh.uns[key])
+        for slot, names in stored.uns[key]["written"].items():
+            assert set(names) <= set(fresh.uns[key]["written"][slot])

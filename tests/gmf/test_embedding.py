@@ -2,22 +2,11 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from gmf_support import purity
+from gmf_support import purity, typed_counts
 from scipy import sparse
 from support import quiet, shared_data
 
 import scfactor as sf
-
-
-def typed_counts(make_up, *, n_genes=150, depth=600, seed=0):
-    """`make_up[b][t]` cells of type t in batch b."""
-    rng, make_up = np.random.default_rng(seed), np.array(make_up)
-    batch, types = (np.repeat(index.ravel(), make_up.ravel()) for index in np.indices(make_up.shape))
-    markers = 1.5 * (rng.random((make_up.shape[1], n_genes)) < 0.1)
-    mean = np.exp(rng.normal(0, 1, n_genes) + markers[types] + rng.normal(0, 0.4, (len(make_up), n_genes))[batch])
-    mean *= (depth * rng.lognormal(0, 0.4, len(types)) / mean.sum(axis=1))[:, None]
-    obs = pd.DataFrame({"batch": batch, "type": types}, index=np.arange(len(types)).astype(str))
-    return ad.AnnData(sparse.csr_matrix(rng.poisson(mean), dtype=np.float32), obs=obs)
 
 
 def gaps_between_batches(points, obs):
@@ -38,8 +27,7 @@ def gaps_between_batches(points, obs):
 )
 def test_shared_types_overlap_when_batches_differ_in_make_up(make_up):
     adata = typed_counts(make_up)
-    with quiet("are not aligned"):
-        sf.tl.gmf(adata, 8, batch_key="batch")
+    sf.tl.gmf(adata, 8, batch_key="batch")
     assert max(gaps_between_batches(adata.obsm["gmf_scores"], adata.obs)) < 0.2
     assert max(gaps_between_batches(adata.obsm["X_gmf"], adata.obs)) < 0.1
     assert purity(adata.obsm["X_gmf"], adata.obs["type"]).mean() > 0.99

@@ -19,7 +19,7 @@ _LEEWAY = 1.5
 def misfit_record(model: LinearModel, source: BlockSource, batch: np.ndarray, active: np.ndarray) -> dict[str, Any]:
     """For `uns[key]["misfits"]`."""
     found = model.calibration(source, batch, active)
-    return {"by_cell": found.by_cell, "shared": found.shared}
+    return {"by_cell": found.by_cell, "slope": found.slope, "shared": found.shared}
 
 
 def linear_novelty(
@@ -37,4 +37,5 @@ def linear_novelty(
         query.warn_if_shifted(misfit.shared - _LEEWAY * float(usual["shared"] if usual else 0), fit)
     if usual is None:
         return {}
-    return {"novelty": np.where(summary.empty_cells, 1.0, percentiles(misfit.by_cell, np.asarray(usual["by_cell"])))}
+    found = percentiles(misfit.by_cell - usual["slope"] * misfit.detection, np.asarray(usual["by_cell"]))
+    return {"novelty": np.where(summary.empty_cells, 1.0, found)}

@@ -24,6 +24,11 @@ def standardized(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return (values - np.median(reference)) / max(float(reference.std()), 1e-3)
 
 
+def slope_of(y: np.ndarray, x: np.ndarray) -> float:
+    """By least squares, and 0 where `x` hardly varies."""
+    return float(np.mean((x - x.mean()) * y) / (x.var() + 1e-4))
+
+
 def percentiles(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """The share of `reference` below each value. Beyond all of them it still rises, so that cells keep their order."""
     reference = np.sort(reference).astype(float)
@@ -35,8 +40,19 @@ def percentiles(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
 class Misfit(NamedTuple):
     by_cell: np.ndarray
     """The log of the residual's share of each cell's sum of squares."""
+    detection: np.ndarray
+    """The log of the share of each cell's genes that are not zero. Shallow cells have larger residuals."""
     shared: float
     """The share of the residuals' squares that lies in their mean, beyond what chance puts there."""
+
+
+class Calibration(NamedTuple):
+    """The misfit of a sample of the fitted cells."""
+
+    by_cell: np.ndarray
+    """Less `slope` times their detection."""
+    slope: float
+    shared: float
 
 
 class LinearModel(NamedTuple):
@@ -62,14 +78,18 @@ class LinearModel(NamedTuple):
         mean -= axes @ (axes.T @ mean)
         squares = np.maximum(found["residual"], 1e-6 * found["length"]) + _TINY
         in_mean = float(mean @ mean / squares.mean()) - _CHANCE / len(batch)
-        return Misfit(np.log(squares / (found["length"] + _TINY)), in_mean if len(centres) == 1 else 0.0)
+        return Misfit(
+            np.log(squares / (found["length"] + _TINY)), found["detection"], in_mean if len(centres) == 1 else 0.0
+        )
 
-    def calibration(self, source: BlockSource, batch: np.ndarray, active: np.ndarray) -> Misfit:
-        """Of a sample of the fitted cells, ascending, and raised by what fitting them has taken off."""
+    def calibration(self, source: BlockSource, batch: np.ndarray, active: np.ndarray) -> Calibration:
         cells = spread_evenly(np.flatnonzero(active), CALIBRATION_CELLS)
-        by_cell, shared = self.misfit(source.gather(cells), batch[cells])
+        found = self.misfit(source.gather(cells), batch[cells])
+        slope = slope_of(found.by_cell, found.detection)
+        # Fitted cells lie nearer to the components than new ones will.
         optimism = min(2 * len(self.directions) / active.sum(), 0.5)
-        return Misfit((np.sort(by_cell) + optimism).astype(np.float32), max(shared, 0) + _CHANCE / active.sum())
+        usual = np.sort(found.by_cell - slope * found.detection) + optimism
+        return Calibration(usual.astype(np.float32), slope, max(found.shared, 0) + _CHANCE / active.sum())
 
 
 def _misfit_block(block: Block, rows: Rows, shared: tuple[np.ndarray, int, np.ndarray, np.ndarray]) -> Partial:
@@ -81,5 +101,6 @@ def _misfit_block(block: Block, rows: Rows, shared: tuple[np.ndarray, int, np.nd
     present, own = np.unique(rows["batch"], return_inverse=True)
     squares = lengths - 2 * products + np.square(centres[present]).sum(axis=1)[own]
     squares -= np.square(times(block, panels, n_axes), dtype=float).sum(axis=1)
+    detection = np.log((np.bincount(cell, values != 0, block.n_rows) + 1) / block.n_cols)
     total = np.bincount(block.indices, values, block.n_cols).astype(float)
-    return Partial({"total": total}, {"residual": squares, "length": lengths.astype(float)})
+    return Partial({"total": total}, {"residual": squares, "length": lengths.astype(float), "detection": detection})

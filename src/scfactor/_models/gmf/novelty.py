@@ -10,7 +10,7 @@ from scfactor._models.gmf.kernels.sweep import Sweep
 from scfactor._models.gmf.markers import marker_folds
 from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.neighbours import nearest_cells
-from scfactor._models.novelty import CALIBRATION_CELLS, percentiles, spread_evenly, standardized
+from scfactor._models.novelty import CALIBRATION_CELLS, percentiles, slope_of, spread_evenly, standardized
 
 _N_NEIGHBOURS, _MOST_REFERENCE_CELLS = 10, 16_384
 # Deviance varies much within a type, so it counts for little until it is this many deviations above its trend.
@@ -31,7 +31,7 @@ class DevianceTrend(NamedTuple):
     def fit(cls, last: Sweep, active: np.ndarray) -> DevianceTrend:
         cells = spread_evenly(np.flatnonzero(active), 10 * CALIBRATION_CELLS)
         x, y = _log(last.cell_information[cells]), _log(last.cell_losses[cells])
-        slope = np.mean((x - x.mean()) * y) / (x.var() + 1e-6)
+        slope = slope_of(y, x)
         return cls(slope, np.mean(y - slope * x), max(np.std(y - slope * x), _LEAST_DEVIATION))
 
     def misfit(self, last: Sweep, loss_share: float = 1.0, information_share: float = 1.0) -> np.ndarray:

@@ -20,6 +20,8 @@ from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.gmf.model.standardize import Standardization
 
 PARAMETRIZATIONS = ("auto", "denoised", "fisher", "B1", "B2", "B3")
+# A forced correction allows squared offsets of this many times the technical effect, plus that share of the variance.
+_LOOSENING, _LEAST_LIMIT = 2.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ def present(
     if shrinkage is not None:
         depth = float(np.median(summary.cell_sums[problem.mass > 0]))
         limits = np.zeros(1) if alignment is None else alignment.technical * alignment.aligned
-        limits = limits + np.inf if correction.forced else limits
+        limits = _LOOSENING * limits + _LEAST_LIMIT if correction.forced else limits
         embedded = fit_embedding(problem, state, information, shrinkage, depth, limits, correction.n_passes, rng)
     frame = Frame(gauge, metric, alignment and alignment.populations, embedded and embedded.embedding, anchors)
     return Result(state, frame, alignment, embedded, component_shares(state), n_signal)

@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from scfactor._models.design import group_means
 from scfactor._models.gmf.embedding.batch_effects import SplitEffects
@@ -20,6 +21,9 @@ from scfactor._models.gmf.model.sampling import draw_from_every_batch
 _CELLS, _LEAST_CELLS_A_BATCH = 3000, 40
 # A batch must span this share of the variety of all cells. Whole samples have over 0.5, and sorted ones about 0.15.
 _LEAST_VARIETY = 0.3
+# Any other batch needs a squared technical effect of this many times both its variance and its squared shift.
+# The next population must be so much farther than the nearest, too.
+_DWARFING, _LEAST_CELLS_TO_MATCH = 2.0, 20
 # A technical shift along the loadings has typically this multiple of the squared effect off them, and at most that.
 _TYPICAL_SHIFT, _LARGEST_SHIFT = 2.0, 10.0
 # Clusters and their softness. Tight clusters would each settle on one batch and see no shift, so broad ones go first.
@@ -55,10 +59,14 @@ def align(
         moves = first_guess(points[own], batch[own], points[own].mean(axis=0), largest)
         for n_clusters, softness in _SCHEDULE:
             clusters = Mixture.around(points[own] - moves[batch[own]], n_clusters, softness, rng)
-            moves = clusters.fit_shifts(points[own], batch[own], moves, _N_ROUNDS)
+            moves = clusters.fit_shifts(points[own], batch[own], moves, _N_ROUNDS, move_centres=True)
+    if own.any() and not own.all():
+        anchors = Mixture.around(points[own] - moves[batch[own]], *_SCHEDULE[0], rng)
+        near_moves, is_technical = _small_shifts(anchors, points[~own], batch[~own], effects.technical)
+        moves, aligned = moves + near_moves, aligned | is_technical
     shifts, points = moves @ np.linalg.inv(metric) - effects.along, points - moves[batch]
     variance, sizes = max(points.var(axis=0).sum(), 1e-300), np.bincount(problem.rows["batch"], problem.mass)
-    centre = sizes @ (group_means(state.scores, problem.rows["batch"], len(sizes), problem.mass) - shifts) / sizes.sum()
+    centre = (problem.mass.astype(np.float32) @ state.scores - sizes @ shifts) / sizes.sum()
     return Alignment(
         shifts,
         aligned,
@@ -66,6 +74,20 @@ def align(
         effects.technical / variance,
         Mixture.around(points - centre @ metric, *_SCHEDULE[-1], rng),
     )
+
+
+def _small_shifts(
+    anchors: Mixture, points: np.ndarray, batch: np.ndarray, technical: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For batches without variety: shifts to the nearest population, where their technical effects dwarf those."""
+    n_batches, sizes = len(technical), np.bincount(batch, minlength=len(technical))
+    moves = anchors.fit_shifts(points, batch, np.zeros((n_batches, points.shape[1])), _N_ROUNDS, move_centres=False)
+    means, lengths = group_means(points, batch, n_batches), np.square(moves).sum(axis=1)
+    doubts = np.maximum(group_means(np.square(points - means[batch]), batch, n_batches).sum(axis=1), lengths)
+    is_other = cdist(means - moves, anchors.centres, "sqeuclidean") > _DWARFING * doubts[:, None]
+    to_others = np.where(is_other, cdist(means, anchors.centres, "sqeuclidean"), np.inf).min(axis=1)
+    supported = (technical > _DWARFING * doubts) & (to_others > _DWARFING * lengths) & (sizes >= _LEAST_CELLS_TO_MATCH)
+    return moves * supported[:, None], supported
 
 
 def covariance_of(populations: Mixture) -> np.ndarray:

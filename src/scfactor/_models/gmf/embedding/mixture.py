@@ -51,16 +51,19 @@ class Mixture(NamedTuple):
             _subtract_offsets(self.memberships(out, batch), batch.astype(np.int32), offsets, out)
         return out
 
-    def fit_shifts(self, points: np.ndarray, batch: np.ndarray, shifts: np.ndarray, n_rounds: int) -> np.ndarray:
+    def fit_shifts(
+        self, points: np.ndarray, batch: np.ndarray, shifts: np.ndarray, n_rounds: int, *, move_centres: bool
+    ) -> np.ndarray:
         """EM for one shift for each batch, from `shifts`. A batch without points gets none."""
         centres, sizes = self.centres, np.bincount(batch, minlength=len(shifts))
         for _ in range(n_rounds):
             trust, means = self._replace(centres=centres).with_shifts(shifts)._cluster_means(points, batch)
             by_batch, by_cluster = np.einsum("bc,bck->bk", trust, means), np.einsum("bc,bck->ck", trust, means)
-            for _ in range(_ALTERNATIONS):
+            for _ in range(_ALTERNATIONS if move_centres else 1):
                 shifts = (by_batch - trust @ centres) / trust.sum(axis=1)[:, None]
-                shifts -= sizes @ shifts / sizes.sum()
-                centres = (by_cluster - trust.T @ shifts) / trust.sum(axis=0)[:, None]
+                if move_centres:
+                    shifts -= sizes @ shifts / sizes.sum()
+                    centres = (by_cluster - trust.T @ shifts) / trust.sum(axis=0)[:, None]
         return shifts * (sizes > 0)[:, None]
 
     def fit_offsets(

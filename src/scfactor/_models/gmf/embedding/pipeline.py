@@ -24,7 +24,7 @@ class Correction(NamedTuple):
     n_passes: int
     """Of the offsets within clusters."""
     forced: bool
-    """Whether batches are moved without evidence, and by any amount."""
+    """Whether batches are moved without evidence, and further."""
 
 
 CORRECTIONS = {

@@ -17,10 +17,13 @@ from scfactor._models.gmf.embedding.mixture import Mixture
 # The bend's radius, over the cells' root mean square distance from the centre.
 _RADIUS = 1.1
 _BATCH_CLUSTERS, _BATCH_SOFTNESS, _BATCH_ROUNDS, _CELLS_TO_CLUSTER = 32, 0.27, 2, 3000
+# Clusters that are tighter than the technical effects would each hold one batch. So the first pass has a temperature
+# of at least this share of those, and each later one of that share of the last.
+_BLUR, _SHARPENING = 0.4, 0.5
 # Whitening looks within broad clusters, of several numbers, and takes this power of the variances above their median.
 _BROAD_CLUSTERS, _WHITENING = (6, 9, 12), 0.65
 # Neighbourhoods overlap widely. Tight ones raise purity further, but leave beads that Leiden takes for clusters.
-_NEIGHBOURHOODS, _NEIGHBOURHOOD_SOFTNESS, _PULL = 64, 2.5, 0.5
+_NEIGHBOURHOODS, _NEIGHBOURHOOD_SOFTNESS, _PULL = 64, 2.5, 0.55
 # A cell whose squared pull is above this multiple of the median belongs to no neighbourhood, and is pulled less.
 _REACH = 3.0
 
@@ -56,9 +59,11 @@ class Offsets:
         else:
             n_passes, limits = 0, np.zeros_like(limits)
         # One pass is always kept, for the batches that are projected later.
-        for _ in range(max(n_passes, 1)):
+        for index in range(max(n_passes, 1)):
             some = points[:: -(-len(points) // _CELLS_TO_CLUSTER)]
             clusters = Mixture.around(some, _BATCH_CLUSTERS, _BATCH_SOFTNESS, rng)
+            blur = _BLUR * _SHARPENING**index * float(np.mean(np.minimum(limits[batch], points.var(axis=0).sum())))
+            clusters = clusters._replace(temperature=max(clusters.temperature, blur))
             passes.append(
                 clusters.fit_offsets(points, batch, limits, _BATCH_ROUNDS * bool(n_passes), move_centres=True)
             )

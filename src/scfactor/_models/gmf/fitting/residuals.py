@@ -8,6 +8,7 @@ import numpy as np
 
 from scfactor._engine import Block, Partial, Rows
 from scfactor._engine.products import as_panels, times, transposed_times
+from scfactor._engine.resources import require_memory
 from scfactor._models.design import group_means, group_sums
 from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles, residuals
 from scfactor._models.gmf.kernels.noise import stored_means
@@ -20,8 +21,9 @@ _INSIDE = {"counts": (0.1, np.inf), "proportions": (0.05, 0.95)}
 
 def residual_operator(problem: Problem, state: State, kind: str) -> Operator:
     """`kind` is "deviance", "pearson" or "link"."""
-    if problem.skips_zeros:
-        return _sparse_operator(problem, state, "pearson" if kind == "pearson" else "deviance")
+    if problem.skips_zeros and kind != "link":
+        return _sparse_operator(problem, state, kind)
+    require_memory(4.0 * problem.n_cells * problem.n_genes, "The start's residuals", "Choose fewer genes.")
     shared = (GeneSide.of(problem, state), kind)
     matrix = problem.source.map_reduce(_residual_block, shared, {**problem.rows, "cells": state.cells})["residuals"]
     if kind == "link":

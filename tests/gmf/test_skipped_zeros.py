@@ -1,0 +1,75 @@
+"""Fits whose sweeps skip the zeros of the light genes, against exact ones and against the counts."""
+
+import anndata as ad
+import dask.array as da
+import numpy as np
+import pytest
+from gmf_support import means, purity, typed_counts
+from scipy.special import xlogy
+from support import dense, quiet, write
+
+import scfactor as sf
+from scfactor._models.gmf.kernels import sweep
+
+OPTIONS = {"batch_key": "batch", "penalty": 20}
+
+
+@pytest.fixture(scope="module")
+def sparse_counts():
+    return typed_counts([[300, 300, 100, 10]] * 2, n_genes=1200, depth=200)
+
+
+def fitted(adata, **options):
+    with quiet("absent from", "empty or constant"):
+        sf.tl.gmf(adata, 6, **OPTIONS | options)
+    return adata
+
+
+@pytest.mark.parametrize(("family", "alpha"), [("poisson", None), ("nb", 0.05)])
+def test_the_objective_is_near_the_exact_solvers_and_the_deviance_is_exact(family, alpha, sparse_counts, monkeypatch):
+    expansions, light_sums = [], sweep.light_sums
+    monkeypatch.setattr(sweep, "light_sums", lambda *a, **k: expansions.append(1) or light_sums(*a, **k))
+    exact = fitted(sparse_counts.copy(), family=family, dispersion=alpha, tol=1e-6)
+    assert not expansions
+    quick = fitted(sparse_counts.copy(), family=family, dispersion=alpha)
+    assert expansions
+    assert quick.uns["gmf"]["objective"][-1] < 1.001 * exact.uns["gmf"]["objective"][-1]
+    seen = quick.var["gmf_dispersion"].to_numpy() > 0
+    y, mean = dense(quick.X)[:, seen], means(quick)[:, seen]
+    rest = y - mean if alpha is None else (y + 1 / alpha) * np.log((1 + alpha * y) / (1 + alpha * mean))
+    np.testing.assert_allclose(quick.obs["gmf_deviance"], 2 * np.sum(xlogy(y, y / mean) - rest, axis=1), rtol=1e-3)
+    found, wanted = (purity(each.obsm["X_gmf"], each.obs["type"]).mean() for each in (quick, exact))
+    assert found > wanted - 0.01
+
+
+def test_files_dask_and_threads_agree(sparse_counts, tmp_path):
+    expected = fitted(sparse_counts.copy(), n_jobs=1)
+    np.testing.assert_array_equal(fitted(sparse_counts.copy(), n_jobs=3).obsm["X_gmf"], expected.obsm["X_gmf"])
+    backed = ad.read_h5ad(write(sparse_counts.copy(), tmp_path / "counts.h5ad"), backed="r")
+    lazy = ad.AnnData(da.from_array(dense(sparse_counts.X), chunks=(333, -1)), obs=sparse_counts.obs)
+    for adata in (backed, lazy):
+        np.testing.assert_allclose(fitted(adata).obsm["gmf_scores"], expected.obsm["gmf_scores"], atol=1e-2)
+    backed.file.close()
+
+
+@pytest.mark.parametrize("init", ["glm_svd_pearson", "ols_svd", "random"])
+def test_every_start_ends_alike(init, sparse_counts):
+    found, wanted = (fitted(sparse_counts.copy(), init=name, family="poisson") for name in (init, "glm_svd"))
+    assert found.uns["gmf"]["objective"][-1] == pytest.approx(wanted.uns["gmf"]["objective"][-1], rel=2e-3)
+
+
+def test_projecting_the_fitted_cells_finds_them_again(sparse_counts):
+    reference = fitted(sparse_counts.copy())
+    query = sf.tl.project(sparse_counts, reference, copy=True)
+    for name in ("gmf_scores", "X_gmf"):
+        assert np.linalg.norm(query.obsm[name] - reference.obsm[name]) < 0.03 * np.linalg.norm(reference.obsm[name])
+
+
+def test_a_sample_of_the_genes_keeps_the_embeddings_distances(sparse_counts, monkeypatch):
+    from scipy.spatial.distance import pdist
+
+    whole = fitted(sparse_counts.copy())
+    monkeypatch.setattr("scfactor._models.gmf.embedding.profiles._AFFORDABLE_ENTRIES", 0)
+    sampled = fitted(sparse_counts.copy())
+    assert len(sampled.uns["gmf"]["projection"]["embedding"]["profiles"]["weights"]) < 850
+    assert np.corrcoef(*(pdist(each.obsm["X_gmf"][::5]) for each in (whole, sampled)))[0, 1] > 0.98
