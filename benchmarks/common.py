@@ -33,7 +33,7 @@ def variable(name: str) -> ad.AnnData:
 
 
 def enlarged(n_cells: int, n_batches: int = 8) -> ad.AnnData:
-    """Poisson counts round the means of 30 like cells of `pbmc_facs`, with depths and batch effects, sorted by batch."""
+    """Poisson counts round the means of 30 like cells of `pbmc_facs`, with depths and batches, sorted by batch."""
     real, rng = load("labelled/pbmc_facs"), np.random.default_rng(0)
     real = real[:, real.var["highly_variable"]].copy()
     graph = NearestNeighbors(n_neighbors=30).fit(log_pca(real, 30).obsm["X_pca"]).kneighbors_graph()

@@ -11,24 +11,10 @@ from scipy import sparse
 
 import scfactor as sf
 
-REAL = [
-    "baron_human",
-    "baron_species",
-    "buettner",
-    "cell_lines",
-    "cortex_snare",
-    "cosmx_lung",
-    "endocrinogenesis",
-    "glioblastoma",
-    "ipsc_cardio",
-    "paul15",
-    "pbmc3k",
-    "pbmc_adt",
-    "pbmc_cite",
-    "pbmc_facs",
-    "pdac",
-    "rna_mix",
-]
+REAL = (
+    "baron_human", "baron_species", "buettner", "cell_lines", "cortex_snare", "cosmx_lung", "endocrinogenesis",
+    "glioblastoma", "ipsc_cardio", "paul15", "pbmc3k", "pbmc_adt", "pbmc_cite", "pbmc_facs", "pdac", "rna_mix",
+)  # fmt: skip
 Cases = Iterator[tuple[str, ad.AnnData]]
 
 

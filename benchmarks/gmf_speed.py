@@ -15,6 +15,7 @@ import anndata as ad
 import numpy as np
 from common import enlarged, load, log_pca, peak_megabytes, report, run_parts, seconds, variable
 from scipy import sparse
+from scipy.optimize import brentq
 from sklearn.neighbors import NearestNeighbors
 
 import scfactor as sf
@@ -85,12 +86,20 @@ def typical() -> None:
         report(f"{name} {adata.shape}: time / PCA", time / pca, at_most=target, note=note)
 
 
+def with_ten_times_the_genes(adata: ad.AnnData) -> ad.AnnData:
+    """Each molecule goes to one of ten copies of its gene. So many are dropped that the stored values stay as many."""
+    counts, rng = adata.X.tocoo(), np.random.default_rng(0)
+    kept = brentq(lambda share: 10 * np.mean(1 - (1 - share / 10) ** counts.data[::100]) - 1, 0, 1)
+    molecules = rng.binomial(counts.data.astype(int), kept)
+    cells, genes = np.repeat(counts.row, molecules), np.repeat(10 * counts.col, molecules)
+    places = cells, genes + rng.integers(10, size=len(genes), dtype=np.int32)
+    return ad.AnnData(sparse.csr_matrix((np.ones(len(cells), np.float32), places)), obs=adata.obs.copy())
+
+
 def growth() -> None:
     """How the default call's time follows its options, on 100,000 cells."""
     adata = enlarged(100_000)
-    # Each stored value goes to one of ten copies of its gene.
-    columns = 10 * adata.X.indices + np.random.default_rng(0).integers(10, size=adata.X.nnz)
-    wide = ad.AnnData(sparse.csr_matrix((adata.X.data, columns, adata.X.indptr)), obs=adata.obs)
+    wide = with_ten_times_the_genes(adata)
     adata.obs["plate"] = np.arange(adata.n_obs) // 500
     reference = sf.tl.gmf(adata, RANK, batch_key="batch", progress=False, copy=True)
     runs = {

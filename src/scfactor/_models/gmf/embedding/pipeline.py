@@ -72,9 +72,11 @@ def fit_embedding(
     # Remote cells are favoured, so that the profiles know the rare populations.
     leverage = np.einsum("ij,ij,j->i", scores, scores, 1 / np.maximum(np.einsum("ij,ij->j", scores, scores), 1e-30))
     size = max(min(_PROFILE_CELLS, _PROFILE_ENTRIES // problem.n_genes), 2 * state.layout.rank)
-    cells, inflation = draw(problem, size, rng, leverage)
+    # With streams of their own, one more cell or gene in these samples does not change all the later ones.
+    for_cells, for_genes = rng.spawn(2)
+    cells, inflation = draw(problem, size, for_cells, leverage)
     shares = (inflation / inflation.sum()).astype(np.float32)
-    profiles = Profiles.fit(problem, state, equalized(cells), shares, depth, rng)
+    profiles = Profiles.fit(problem, state, equalized(cells), shares, depth, for_genes)
     points = np.empty(scores.shape, np.float32)
     _fill(problem, points, lambda rows: profiles.apply(equalized(rows)), "embedding")
 

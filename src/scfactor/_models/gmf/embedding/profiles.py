@@ -22,7 +22,7 @@ _SIGNAL_SHARE = 0.5
 _AXIS_DOUBT = 2.0
 # The fitted counts are smooth functions of a few scores, so a weighted sample of this many genes gives their distances.
 # Few cells can afford more genes, up to so many entries.
-_LEAST_GENES, _AFFORDABLE_ENTRIES = 768, 2**22
+_LEAST_GENES, _AFFORDABLE_ENTRIES = 768, 2**23
 _ENTRIES_AT_ONCE = 2**17
 
 
