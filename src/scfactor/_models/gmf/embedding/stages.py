@@ -20,6 +20,8 @@ _BATCH_CLUSTERS, _BATCH_SOFTNESS, _BATCH_ROUNDS, _CELLS_TO_CLUSTER = 32, 0.27, 2
 # Clusters that are tighter than the technical effects would each hold one batch. So the first pass has a temperature
 # of at least this share of those, and each later one of that share of the last.
 _BLUR, _SHARPENING = 0.4, 0.5
+# In one pass, a squared offset may be this share of the batch's limit.
+_STEP = 0.35
 # Whitening looks within broad clusters, of several numbers, and takes this power of the variances above their median.
 _BROAD_CLUSTERS, _WHITENING = (6, 9, 12), 0.65
 # Neighbourhoods overlap widely. Tight ones raise purity further, but leave beads that Leiden takes for clusters.
@@ -65,7 +67,7 @@ class Offsets:
             blur = _BLUR * _SHARPENING**index * float(np.mean(np.minimum(limits[batch], points.var(axis=0).sum())))
             clusters = clusters._replace(temperature=max(clusters.temperature, blur))
             passes.append(
-                clusters.fit_offsets(points, batch, limits, _BATCH_ROUNDS * bool(n_passes), move_centres=True)
+                clusters.fit_offsets(points, batch, _STEP * limits, _BATCH_ROUNDS * bool(n_passes), move_centres=True)
             )
             points = passes[-1].corrected(points, batch)
         return cls(tuple(passes))
