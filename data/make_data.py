@@ -42,12 +42,12 @@ def stored_fits() -> ad.AnnData:
 
 def main(folder: Path) -> None:
     ad.settings.allow_write_nullable_strings = True
+    if (folder / f"fits_v{VERSION}.h5ad").exists():
+        raise SystemExit(f"The fits of format {VERSION} stand for users' files, and are never written again.")
     reference, query = reference_and_query()
     fits = stored_fits()
     reference.write_h5ad(folder / "reference.h5ad", compression="gzip")
     query.write_h5ad(folder / "query.h5ad", compression="gzip")
-    if (folder / f"fits_v{VERSION}.h5ad").exists():
-        raise SystemExit(f"The fits of format {VERSION} stand for users' files, and are never written again.")
     fits.write_h5ad(folder / f"fits_v{VERSION}.h5ad")
     with tempfile.TemporaryDirectory() as scratch:
         fits.write_zarr(Path(scratch, "fits.zarr"))
