@@ -46,7 +46,7 @@ class Names:
     @property
     def text_columns(self) -> list[str]:
         adata = self.adata
-        return [] if adata is None else [name for name in self.columns if column(adata, "var", name).dtype.kind == "O"]
+        return [] if adata is None else [name for name in self.columns if column(adata, "var", name).dtype.kind in "OU"]
 
     def spelt(self, name: str | None) -> pd.Series:
         if name is None:

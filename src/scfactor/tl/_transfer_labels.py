@@ -82,7 +82,7 @@ def transfer_labels(
         raise ValueError(f"basis={basis!r} is the fit's own space, in which the projection places the query anyway.")
     if not all(np.isfinite(places).all() for places in layouts.values()):
         raise ValueError(f"The reference's layout {basis!r} has missing values. Compute it again, on all its cells.")
-    projected = None if projection else projection_on(query, fit)
+    projected, copied = None if projection else projection_on(query, fit), None
     if projected is None:
         # A fit of the query's own is kept.
         is_taken = fit.key in stored_keys(query) and "reference_key" not in query.uns[fit.key]
@@ -92,4 +92,7 @@ def transfer_labels(
         projected = load_fit(query, projection["key_added"] or fit.key)
     with Runtime("transfer_labels", n_jobs, progress) as runtime:
         writes = transferred(projected, fit, columns, layouts, n_neighbors, runtime)
-    return commit(query, writes, copy=copy)
+    if copied is None:
+        return commit(query, writes, copy=copy)
+    commit(copied, writes)
+    return copied
