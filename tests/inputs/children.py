@@ -80,6 +80,9 @@ def endless_fits():
         except KeyboardInterrupt:
             Progress.plan = plan
             assert_same(contents(adata), before)
+            # A thread that is loading or compiling a kernel ends only once it has finished that.
+            for thread in set(threading.enumerate()) - {threading.current_thread()}:
+                thread.join(60)
             print("intact", threading.active_count(), flush=True)
 
 

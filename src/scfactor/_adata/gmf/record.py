@@ -100,7 +100,7 @@ def to_output(
         "typical_cell": typical,
         "typical_offset": inputs.typical_offset,
         "projection": frame_record(result.frame),
-        "marker_folds": usual_marker_folds(inputs.problem, state) if layout.rank else None,
+        "marker_folds": usual_marker_folds(fit.sample, state) if layout.rank else None,
         "deviance_trend": {
             "slope": trend.slope,
             "intercept": trend.intercept,

@@ -10,6 +10,7 @@ from scipy.special import softmax
 from scfactor._engine.summary import summarize
 from scfactor._models.clusters import cluster_means, k_means, nearest
 from scfactor._models.design import group_means
+from scfactor._models.gmf.fitting.stages import Stage
 from scfactor._models.gmf.model.problem import Layout, Problem, State
 from scfactor._models.novelty import CALIBRATION_CELLS, spread_evenly
 
@@ -39,9 +40,10 @@ def marker_folds(problem: Problem, state: State, scores: np.ndarray, expected: n
     return np.partition(folds, -min(_N_MARKERS, problem.n_genes), axis=1)[:, -_N_MARKERS:].mean(axis=1)[groups]
 
 
-def usual_marker_folds(problem: Problem, state: State) -> np.ndarray:
-    """Those of a sample of the fitted cells, ascending."""
+def usual_marker_folds(sample: Stage, state: State) -> np.ndarray:
+    """Those of some of the fitted cells, ascending."""
+    problem = sample.problem
     size = min(CALIBRATION_CELLS, max(_MOST_ENTRIES // problem.n_genes, 20 * _GROUP_SIZE))
     cells = spread_evenly(np.flatnonzero(problem.mass), size)
-    scores = state.scores[cells]
+    scores = state.scores[sample.cells][cells]
     return np.sort(marker_folds(problem.subset(cells), state, scores, scores)).astype(np.float32)

@@ -98,6 +98,8 @@ class Fit:
     n_iter: int
     latent_gain: float
     """How much of the loss the latent term removes from that of the design alone, measured on the first stage."""
+    sample: Stage
+    """That stage, whose cells are in memory."""
 
     @property
     def converged(self) -> bool:
@@ -162,7 +164,7 @@ def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> 
     history.append(Point(trace[-1], problem.n_cells, tuner.rounds))
     reason = "unconverged_cells" if descent.stop_reason == "tolerance" and last.n_unconverged else descent.stop_reason
     gain = _latent_gain(sample, design, state, last)
-    return Fit(state, last, trace, history, reason, descent.gradient_residual, n_iter, gain)
+    return Fit(state, last, trace, history, reason, descent.gradient_residual, n_iter, gain, sample)
 
 
 def _resume(earlier: State, design: State, settings: Settings, tuner: Tuner, problem: Problem) -> State:
