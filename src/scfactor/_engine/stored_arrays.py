@@ -14,6 +14,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+from h5py._objects import phil
 
 # Ranges that begin in one such stretch of values share a read, where each read is dear.
 _STRETCH = 2**20
@@ -181,7 +182,8 @@ class _Gzip(_ByChunk):
         for chunk, at, target in parts:
             if chunk != current:
                 corner = (chunk * self._chunk_rows, *(0 for _ in self._row_shape))
-                skipped, stored = self.array.id.read_direct_chunk(corner)
+                with phil:  # h5py's lock, which h5py 3.11 does not take here
+                    skipped, stored = self.array.id.read_direct_chunk(corner)
                 size = self._chunk_rows * self._row_bytes
                 current, values = chunk, memoryview(stored if skipped else zlib.decompress(stored, bufsize=size))
             target[:] = values[at : at + len(target)]
