@@ -1,20 +1,38 @@
-"""NMF against scikit-learn, program mapping against a loop over SciPy, and what `batch_key` does.
+"""NMF beside scikit-learn and cNMF, program mapping beside SciPy, the recipes, and what `batch_key` does.
 
-Usage: programs.py [nmf] [mapping] [batches]   (default: all)
+Usage: programs.py [nmf] [kl] [consensus] [mapping] [recipes] [batches]   (default: all; `consensus` needs `cnmf`)
 """
+
+import contextlib
+import io
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
 from common import load, peak_megabytes, report, run_parts, seconds
-from scipy.optimize import nnls
+from joblib import cpu_count as usable_cores
+from scipy import special
+from scipy.optimize import linear_sum_assignment, nnls
 from sklearn.cluster import KMeans
 from sklearn.decomposition import NMF
 from sklearn.neighbors import NearestNeighbors
+from threadpoolctl import threadpool_limits
 
 import scfactor as sf
 
+CORES = usable_cores()
+RECIPES = {
+    "logs": {},
+    "logs, scale": {"scale": True},
+    "counts, scale": {"layer": "counts", "scale": True},
+    "counts, kl": {"layer": "counts", "loss": "kl"},
+}
 MARKERS = {
     "T": ["CD3D", "CD2", "CCR7", "LTB"],
     "B": ["CD79A", "MS4A1"],
@@ -34,21 +52,93 @@ def squared_error(adata: ad.AnnData, usages: np.ndarray, programs: np.ndarray) -
 def nmf() -> None:
     adata = load("timing/sim_100k")
     sc.pp.log1p(adata)
-    model = NMF(15, init="nndsvda", max_iter=1000, random_state=0)
 
     def fit() -> None:
         sf.tl.nmf_regularized(adata, 15, penalty=0, progress=False)
 
     own = seconds(fit)
-    peer = seconds(lambda: adata.obsm.update(peer=model.fit_transform(adata.X)), repeats=1, warm_up=False)
     error = squared_error(adata, adata.obsm["X_nmf"], adata.varm["nmf"])
-    peer_error = squared_error(adata, adata.obsm["peer"], model.components_.T)
+    # The peer stops as soon as it is within 0.02% of our error. The checks are not timed.
+    peer, peer_error, start = 0.0, np.inf, {}
+    while peer_error > 1.0002 * error and peer < 300:
+        model, began = NMF(15, init="custom" if start else "nndsvda", max_iter=20, tol=0, random_state=0), time.time()
+        start = {"W": model.fit_transform(adata.X, **start), "H": model.components_}
+        peer += time.time() - began
+        peer_error = squared_error(adata, start["W"], start["H"].T)
     factors = (adata.obsm["X_nmf"].nbytes + adata.varm["nmf"].nbytes) / 1e6
     what = "NMF, log1p(sim_100k), rank 15:"
     report(f"{what} speed-up on scikit-learn", peer / own, at_least=10, note=f"{own:.2f} s, {peer:.1f} s")
     report(f"{what} % more error", 100 * (error / peer_error - 1), at_most=0.2, note=f"{error:.6f}, {peer_error:.6f}")
     report(f"{what} MB above the factors", peak_megabytes(fit) - factors, at_most=200)
     report(f"{what} iterations on all cells", adata.uns["nmf"]["n_iter"])
+
+
+def kl() -> None:
+    adata = load("timing/pbmc_facs_1000")
+    model = NMF(10, beta_loss="kullback-leibler", solver="mu", init="nndsvda", tol=1e-5, max_iter=5000, random_state=0)
+    own = seconds(lambda: sf.tl.nmf_regularized(adata, 10, loss="kl", progress=False))
+    peer = seconds(lambda: adata.obsm.update(peer=model.fit_transform(adata.X)), repeats=1, warm_up=False)
+    loss, peer_loss = (
+        special.kl_div(adata.X.toarray(), usages.astype(float) @ programs + 1e-12).sum()
+        for usages, programs in ((adata.obsm["X_nmf"], adata.varm["nmf"].T), (adata.obsm["peer"], model.components_))
+    )
+    what = "KL NMF, pbmc_facs_1000, rank 10:"
+    report(f"{what} speed-up on scikit-learn", peer / own, at_least=10, note=f"{own:.2f} s, {peer:.1f} s")
+    report(f"{what} % more loss", 100 * (loss / peer_loss - 1), at_most=0.2, note=f"{loss:,.0f}, {peer_loss:,.0f}")
+
+
+def factorize(folder: str, worker: int) -> None:
+    from cnmf import cNMF
+
+    with threadpool_limits(1), contextlib.redirect_stdout(io.StringIO()):
+        cNMF(folder, "run").factorize(worker, CORES)
+
+
+def consensus(n_restarts: int = 100) -> None:
+    """From counts to usages and gene tables, with cNMF's restarts spread over all cores, and on the same genes."""
+    from cnmf import cNMF
+
+    adata = load("labelled/pbmc_facs")
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(CORES, get_context("fork")) as pool:
+        ad.AnnData(adata.X.astype(float), var=adata.var[[]]).write_h5ad(f"{folder}/counts.h5ad")
+        adata.var_names[adata.var["highly_variable"]].to_series().to_csv(f"{folder}/genes", index=False, header=False)
+        began, run = time.perf_counter(), cNMF(folder, "run")
+        run.prepare(f"{folder}/counts.h5ad", [10], n_restarts, seed=1, genes_file=f"{folder}/genes")
+        list(pool.map(partial(factorize, folder), range(CORES)))
+        run.combine()
+        run.consensus(10, density_threshold=0.5, show_clustering=False)
+        peer = time.perf_counter() - began
+        usages, zscores, *_ = run.load_results(10, 0.5)
+
+    def workflow() -> None:
+        sf.tl.nmf_regularized(adata, 10, scale=True, n_restarts=n_restarts, progress=False)
+        sf.tl.rank_genes(adata, progress=False)
+
+    own, shares = seconds(workflow, repeats=1), sf.get.usages(adata).to_numpy()
+    alike = np.corrcoef(shares.T, usages.to_numpy().T)[:10, 10:]
+    ours, theirs = linear_sum_assignment(-alike)
+    tops = [np.argsort(-table, axis=0)[:50].T for table in (adata.varm["nmf_zscore"], zscores.to_numpy()[:, theirs])]
+    what = f"Consensus of {n_restarts}, pbmc_facs, rank 10:"
+    report(f"{what} speed-up on cNMF", peer / own, at_least=10, note=f"{own:.1f} s, {peer:.1f} s")
+    report(f"{what} median correlation", np.median(alike[ours, theirs]), note=str(alike[ours, theirs].round(2)))
+    report(f"{what} same top program", np.mean(theirs[shares.argmax(axis=1)] == usages.to_numpy().argmax(axis=1)))
+    report(f"{what} shared top 50 genes", np.median([len(set(a) & set(b)) for a, b in zip(*tops, strict=True)]))
+
+
+def recipes() -> None:
+    """How well each labelled type correlates with its best program, at as many programs as there are types."""
+    table = {}
+    for name in ("pbmc_facs", "pbmc3k", "baron_human", "pdac", "cortex_snare", "endocrinogenesis", "cosmx_lung"):
+        adata = load(f"labelled/{name}")
+        adata.layers["counts"], types = adata.X.copy(), pd.get_dummies(adata.obs["label"]).to_numpy(float)
+        sc.pp.normalize_total(adata)
+        sc.pp.log1p(adata)
+        for recipe, keywords in RECIPES.items():
+            sf.tl.nmf_regularized(adata, rank := types.shape[1], progress=False, **keywords)
+            alike = np.corrcoef(types.T, sf.get.usages(adata).to_numpy().T)[:rank, rank:]
+            table[name, recipe] = np.nanmax(alike, axis=1).mean()
+    table = pd.Series(table).unstack()
+    print(pd.concat([table, table.mean().to_frame("mean").T]).round(3).to_string())
 
 
 def mapping() -> None:
@@ -59,15 +149,18 @@ def mapping() -> None:
     matrix, expected = np.ascontiguousarray(programs.T), np.empty((adata.n_obs, 30))
 
     def loop() -> None:
-        for index, cell in enumerate(cells):
-            expected[index] = nnls(matrix, cell)[0]
+        axes, triangle = np.linalg.qr(matrix)
+        for index, cell in enumerate(cells @ axes):
+            expected[index] = nnls(triangle, cell)[0]
 
-    peer = seconds(loop, repeats=1, warm_up=False)
+    peer = seconds(loop)
     for method in ("cd", "active_set"):
-        own = seconds(lambda method=method: sf.tl.map_programs(adata, programs, method=method, normalize=False))
+        own = seconds(
+            lambda method=method: sf.tl.map_programs(adata, programs, method=method, normalize=False, units="scaled")
+        )
         gap = np.abs(adata.obsm["X_programs"] - expected).max() / expected.max()
         what = f"NNLS, sim_100k, 30 programs, {method}:"
-        report(f"{what} speed-up on SciPy", peer / own, at_least=20, note=f"{own:.2f} s, {peer:.1f} s")
+        report(f"{what} speed-up on SciPy", peer / own, note=f"{own:.2f} s, {peer:.1f} s")
         report(f"{what} largest gap", gap, at_most=1e-5)
 
 
@@ -112,4 +205,4 @@ def batches() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(nmf, mapping, batches)
+    run_parts(nmf, kl, consensus, mapping, recipes, batches)

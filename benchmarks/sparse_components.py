@@ -1,9 +1,11 @@
-"""`sparse_pca` and `ebcd` beside PCA and scikit-learn: `python sparse_components.py [small] [large] [markers]`."""
+"""`sparse_pca` and `ebcd` beside PCA and scikit-learn: `python sparse_components.py [small] [large] [markers] [paper]`."""
 
 import time
 from functools import partial
 
+import anndata as ad
 import numpy as np
+import pandas as pd
 import scanpy as sc
 from common import load, peak_megabytes, report, run_parts, seconds
 from scipy import linalg
@@ -21,8 +23,14 @@ def small() -> None:
     adata = load("timing/pbmc_facs_1000")
     pca = seconds(lambda: sc.pp.pca(adata, 10, layer="lognorm"), 5)
     own = seconds(lambda: sf.tl.ebcd(adata, 10, layer="lognorm", progress=False))
-    report("ebcd, pbmc_facs_1000, rank 10: ELBO", adata.uns["ebcd"]["elbo"], at_least=1_264_900)
-    report("  time / PCA", own / pca, at_most=25, note=f"{own:.2f} s, PCA {pca:.3f} s")
+    report("ebcd, pbmc_facs_1000, rank 10: time / PCA", own / pca, at_most=25, note=f"{own:.2f} s, PCA {pca:.3f} s")
+    sf.tl.ebcd(adata, 10, layer="lognorm", noise="constant")
+    report("  ELBO of the paper's model", adata.uns["ebcd"]["elbo"], at_least=1_264_900)
+    real = adata.layers["lognorm"].toarray()
+    mixed = ad.AnnData(np.hstack([real, np.random.default_rng(0).permuted(real, axis=0)]))
+    sf.tl.ebcd(mixed, progress=False)
+    called, false = np.split((mixed.varm["ebcd_lfsr"] < 0.01).any(axis=1), 2)
+    report("  % of shuffled genes called", 100 * false.mean(), at_most=2, note=f"{called.mean():.0%} of the real ones")
 
     values = adata.layers["lognorm"].toarray().astype(np.float64)
     start = time.perf_counter()
@@ -62,5 +70,35 @@ def markers() -> None:
             print(f"{method} {index + 1:>2} {highest:<30}", *adata.var["symbol"].to_numpy()[np.argsort(-loadings)[:8]])
 
 
+def paper(n_data_sets: int = 50) -> None:
+    """The simulations of Kang and Stephens: mean angles (0 to 1), and distances of the covariance and the subspace."""
+    methods = {
+        "EBCD": ("ebcd", {}),
+        "L1": ("sparse_pca", {"penalty": "cv"}),
+        "SPC": ("sparse_pca", {"penalty": "cv", "solver": "spc"}),
+        "GPower": ("sparse_pca", {"penalty": "cv", "solver": "gpower", "gpower_norms": [1, 0.5]}),
+        "PCA": ("sparse_pca", {"penalty": 0}),
+    }
+    rows = []
+    for setting, (variances, sizes) in enumerate((([399, 299], [10, 10]), ([9, 7, 4], [10, 40, 100])), 1):
+        truth = linalg.block_diag(*(np.full((size, 1), size**-0.5) for size in sizes))
+        truth, rank = np.pad(truth, ((0, 500 - len(truth)), (0, 0))), len(sizes)
+        for rng in map(np.random.default_rng, range(n_data_sets)):
+            adata = ad.AnnData(rng.normal(size=(50, rank)) * np.sqrt(variances) @ truth.T + rng.normal(size=(50, 500)))
+            for name, (method, keywords) in methods.items():
+                if name == "GPower" and setting == 2:  # the paper has no norms for it there
+                    continue
+                getattr(sf.tl, method)(adata, rank, zero_center=False, n_jobs=1, progress=False, **keywords)
+                found = np.pad(adata.varm[method], ((0, 0), (0, rank - adata.varm[method].shape[1])))
+                loadings = adata.varm[method] * adata.uns[method]["loading_norms"]
+                distances = {
+                    "angle": np.mean(np.arccos(np.abs(truth.T @ found).max(axis=1).clip(0, 1))) / (np.pi / 2),
+                    "covariance": np.linalg.norm(truth * variances @ truth.T + np.eye(500) - loadings @ loadings.T),
+                    "subspace": np.sqrt(2 * rank - 2 * np.cos(linalg.subspace_angles(found, truth)).sum()),
+                }
+                rows.append({"setting": setting, "method": name, **distances})
+    print(pd.DataFrame(rows).groupby(["setting", "method"], sort=False).mean().round(3).to_string())
+
+
 if __name__ == "__main__":
-    run_parts(small, large, markers)
+    run_parts(small, large, markers, paper)

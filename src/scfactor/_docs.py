@@ -20,6 +20,9 @@ _SHARED = {
     "zero_genes": "What to make of genes that the reference expresses well and that are zero in every new cell.\n"
     '`"warn"` and `"zero"` take them as measured, and `"missing"` leaves them out.',
     "fitted": "An object that holds a fit.",
+    "by": 'What ranks the genes: `"specificity"`, `"loading"`, `"weighted"` or, after\n'
+    ':func:`~scfactor.tl.rank_genes`, `"zscore"` or `"expression"`. :doc:`/genes` explains them.\n'
+    "The default is the specificity for NMF and `gmf`, and otherwise the loading.",
     "genes": "Names, positions or a boolean mask. By default all genes of the fit.",
     "cells": "Names, positions or a boolean mask. By default all cells.",
     "key": 'The key of a stored fit. By default `"gmf"` or, failing that, the only one there is.',

@@ -74,7 +74,7 @@ def test_sampled_counts_have_the_fitted_moments(fit):
 
 def test_top_genes_rank_by_importance(fit):
     table = sf.get.top_genes(fit, n_genes=4, direction="negative")
-    importance = sf.get.loadings(fit)["gmf_2"] * np.sqrt(fit.var["gmf_fisher_weight"])
+    importance = sf.get.loadings(fit)["gmf_2"] * np.sqrt(1 / (1 + 0.5 / fit.var["gmf_fisher_weight"]))
     assert table[table["component"] == "gmf_2"]["gene"].tolist() == importance.nsmallest(4).index.tolist()
 
 

@@ -227,7 +227,7 @@ def test_an_overwhelming_penalty_gives_a_valid_result(planted, stage, keywords, 
 )
 @pytest.mark.parametrize("keywords", [{}, {"penalty": 0.01}, {"regularizer": "tikhonov"}, {"n_restarts": 3}])
 def test_small_and_overfitted_problems(planted, shape, rank, n_comps, keywords):
-    with quiet("max_iter"):
+    with quiet("max_iter", "did not recur"):
         adata = fitted(planted(*shape, rank, exact=True), n_comps, max_iter=200, **keywords)
     np.testing.assert_allclose(adata.obsm["X_nmf"].sum(axis=0), shape[0], rtol=1e-12)
     error = np.sum(residual_of(adata) ** 2) / np.sum(dense(adata.X) ** 2)
@@ -258,7 +258,21 @@ def test_restarts_tell_real_programs_from_surplus_ones(planted, stage):
     right = fitted(planted(), n_restarts=5)
     assert right.uns["nmf"]["stability"].min() > 0.9
     assert recovery(right) > 0.99
-    assert fitted(planted(), 8, n_restarts=5, tol=1e-4).uns["nmf"]["stability"].min() < 0.6
+    with pytest.warns(UserWarning, match="of the 8 programs did not recur"):
+        surplus = fitted(planted(), 8, n_restarts=5, tol=1e-4)
+    assert [bar.get_height() for bar in sf.pl.stability(surplus, show=False).patches] == list(
+        surplus.uns["nmf"]["stability"]
+    )
+
+
+def test_select_rank_finds_programs_of_very_unequal_size():
+    random, sizes = np.random.default_rng(0), np.array([60, 28, 7, 3, 2]) / 100
+    programs = (0.3 + 4 * (random.random((5, 150)) < 0.1)) * random.lognormal(0, 1, 150)
+    usages = 0.85 * np.eye(5)[random.choice(5, 800, p=sizes)] + 0.15 * random.dirichlet(2 * sizes, 800)
+    adata = ad.AnnData(random.poisson(usages @ programs).astype(np.float32))
+    assert sf.tl.select_rank(adata, "nmf", scale=True, ranks=range(2, 9), n_restarts=4, progress=False) == 5
+    with pytest.warns(UserWarning, match="chose 5, the smallest rank tried"):
+        sf.tl.select_rank(adata, "nmf", scale=True, ranks=range(5, 8), n_restarts=4, progress=False)
 
 
 @pytest.mark.parametrize("criterion", [None, "error"])

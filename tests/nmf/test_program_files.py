@@ -1,4 +1,5 @@
 import gzip
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ TSV = "\tCD3E\tNA\t007\tMT-CO1\nTc é\t1234.5\t0\t0.25\t1e-05\nB\t2\t3.5\t0\t7\n
 CSV = TSV.replace("\t", ",")
 EUROPEAN = TSV.replace("\t", ";").replace(".", ",")
 TALL = "gene,Tc é,B\nCD3E,1234.5,2\nNA,0,3.5\n007,0.25,0\nMT-CO1,1e-05,7\n"
+LONG = "".join(f"{gene},{program},{value}\n" for (program, gene), value in CLEAN.stack().items())
 
 SAME = {
     "tsv": TSV,
@@ -43,10 +45,20 @@ SAME = {
     "r_header": TSV.removeprefix("\t"),
     "r_spaces": '"CD3E" "NA" "007" "MT-CO1"\n"Tc é" 1234.5 0 0.25 1e-05\n"B" 2 3.5 0 7\n',
     "row_numbers": "".join(f"{at or ''},{line}\n" for at, line in enumerate(TALL.splitlines())),
+    "descriptions": "gene,about,Tc é,B\nCD3E,a chain,1234.5,2\nNA,,0,3.5\n007,a spy,0.25,0\nMT-CO1,oxidase,1e-05,7\n",
+    "names_last": "Tc é,B,gene\n1234.5,2,CD3E\n0,3.5,NA\n0.25,0,007\n1e-05,7,MT-CO1\n",
+    "ids_first": "entrez_id,symbol,Tc é,B\n916,CD3E,1234.5,2\n5,NA,0,3.5\n7,007,0.25,0\n4512,MT-CO1,1e-05,7\n",
+    "long": "gene,program,weight\n" + LONG,
+    "long_without_labels": "a,b,c\n" + LONG,
+    "long_without_zeros": "gene,program,weight\n" + LONG.replace("007,B,0\n", ""),
 }
 
 REFUSED = {
     "": "empty",
+    "set_a\tna\tAAA\tBBB\nset_b\tna\tCCC\n": "gene set",
+    "gene,program\nA,1\nB,1\nC,2\n": "only lists the genes",
+    "gene,program,weight\n" + LONG + "CD3E,B,1\n": "Line 10 repeats gene 'CD3E' of program 'B'",
+    "gene,program,x,y\nA,1,.5,2\nB,1,.1,3\n": "Any of 'x', 'y' could be the weights",
     "just words\nand more": "No line has a name followed by numbers",
     CSV.replace("1234.5", "high"): "Line 2, column 'CD3E': 'high' is not a number",
     CSV.replace("3.5", "inf"): "Line 3, column 'NA': 'inf' is not a number",
@@ -130,7 +142,8 @@ def test_a_fit_is_written_as_starcat_reads_it(planted, tmp_path):
     sf.tl.nmf_regularized(adata, 3, mask_var=np.arange(60) < 50)
     sf.io.write_programs(adata, tmp_path / "fit.tsv", gene_symbols="symbol")
     table = pd.read_csv(tmp_path / "fit.tsv", index_col=0, sep="\t")
-    np.testing.assert_allclose(table, adata.varm["nmf"][:50].T)
+    programs = adata.varm["nmf"][:50].T
+    np.testing.assert_allclose(table, programs / programs.sum(axis=1, keepdims=True) * programs.sum() / 3)
     assert list(table.columns[:2]) == ["'=SUM(A1)", "Gene1"]
 
 
@@ -142,3 +155,30 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
         sf.io.write_programs(CLEAN, tmp_path / "p.xlsx")
     assert [path.name for path in tmp_path.iterdir()] == ["p.csv"]
     pd.testing.assert_frame_equal(sf.io.read_programs(tmp_path / "p.csv"), CLEAN)
+
+
+def test_numbered_programs_in_a_long_table(read):
+    table = read("component,rank,gene,loading,importance\n1,1,A,0.5,9\n1,2,B,0.25,8\n2,1,C,2,7\n")
+    pd.testing.assert_frame_equal(table, pd.DataFrame([[0.5, 0.25, 0], [0, 0, 2.0]], ["1", "2"], list("ABC")))
+
+
+def test_an_npz_file_is_read_without_unpickling(tmp_path, monkeypatch):
+    monkeypatch.delattr(pickle, "load")
+    genes = np.array([*CLEAN.columns[:3], CLEAN.columns[0]], object)
+    np.savez_compressed(tmp_path / "a.npz", data=CLEAN.to_numpy(), index=np.array([1, 2]), columns=genes)
+    pd.testing.assert_frame_equal(
+        sf.io.read_programs(tmp_path / "a.npz"), pd.DataFrame(CLEAN.values, ["1", "2"], list(genes))
+    )
+    np.savez(tmp_path / "b.npz", data=np.ones((2, 1)), index=np.array([{}, set()]), columns=["A"])
+    with pytest.raises(ValueError, match="never loaded"):
+        sf.io.read_programs(tmp_path / "b.npz")
+
+
+def test_a_workbook(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame({"notes": ["none"]}).to_excel(book, sheet_name="About", index=False)
+        CLEAN.T.to_excel(book, sheet_name="Weights", startrow=2, startcol=1)
+        (2 * CLEAN).to_excel(book, sheet_name="Twice")
+    with pytest.warns(UserWarning, match="'Weights', 'Twice'. The first is read"):
+        pd.testing.assert_frame_equal(sf.io.read_programs(tmp_path / "a.xlsx"), CLEAN)
+    pd.testing.assert_frame_equal(sf.io.read_programs(tmp_path / "a.xlsx", sheet="Twice"), 2 * CLEAN)

@@ -125,7 +125,7 @@ def test_a_repeated_gene_keeps_a_finite_precision(cells):
 
 def test_reaches_the_elbo_of_r_on_real_data():
     adata = shared_data("timing/pbmc_facs_1000")
-    sf.tl.ebcd(adata, 10, layer="lognorm")
+    sf.tl.ebcd(adata, 10, layer="lognorm", noise="constant")
     assert adata.uns["ebcd"]["elbo"] >= 1_264_900
 
 
@@ -144,3 +144,38 @@ def test_top_genes_are_markers(method):
         {"SPINK2", "PRSS57", "CYTL1", "SOX4", "EGFL7", "AIF1"},
     ):
         assert max(len(markers & top) for top in tops) >= 2, markers
+
+
+@pytest.fixture(scope="module")
+def real_and_shuffled():
+    """Logged counts of real cells, and the same with every gene shuffled on its own."""
+    adata = sf.datasets.pbmc68k()
+    sc.pp.normalize_total(adata)
+    values = np.log1p(adata.X.toarray())
+    return values, np.random.default_rng(0).permuted(values, axis=0)
+
+
+def test_shuffled_real_genes_have_no_components(real_and_shuffled):
+    adata = ad.AnnData(real_and_shuffled[1])
+    sf.tl.ebcd(adata, 10)
+    assert (adata.uns["ebcd"]["noise"], adata.uns["ebcd"]["stop_reason"]) == ("per_gene", "noise")
+    assert (adata.varm["ebcd_lfsr"] < 0.01).sum() == 0
+
+
+@pytest.mark.parametrize("n_comps", [3, None])
+def test_shuffled_genes_beside_real_ones_are_not_called(real_and_shuffled, n_comps):
+    adata = ad.AnnData(np.hstack(real_and_shuffled))
+    sf.tl.ebcd(adata, n_comps)
+    real, shuffled = np.split((adata.varm["ebcd_lfsr"] < 0.01).any(axis=1), 2)
+    assert real.mean() > 0.5
+    assert shuffled.mean() <= 0.02
+    assert adata.uns["ebcd"]["stop_reason"] == ("n_comps" if n_comps else "noise")
+
+
+def test_genes_that_were_not_fitted_are_uncertain(cells):
+    sf.tl.ebcd(cells, 2, mask_var=np.arange(60) < 40)
+    np.testing.assert_array_equal(cells.varm["ebcd_lfsr"][40:], 1)
+    cells.varm["ebcd_lfsr"][40:] = 0  # as format 1 has them
+    rates = sf.get.loadings(cells, kind="lfsr", genes=slice(None))
+    assert rates.iloc[:12].min(axis=1).max() < 0.01
+    np.testing.assert_array_equal(rates.iloc[40:], 1)

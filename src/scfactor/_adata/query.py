@@ -102,7 +102,7 @@ def warn_if_rescaled(selection: Selection, summary: Summary, info: Mapping[str, 
     own, fitted = scale_record(summary), info["data_scale"]
     kind, name = str(fitted["kind"]), f"The query's {selection.name}"
     advice = "as was done for the reference, or name the right matrix with `layer=`."
-    ratio = own["typical_value"] / max(float(fitted["typical_value"]), 1e-300)
+    ratio = own["typical_value"] / max(float(fitted.get("typical_value", own["typical_value"])), 1e-300)
     if own["kind"] != kind:
         warn(f"{name} looks like {_SCALES[own['kind']]}, but the fit read {_SCALES[kind]}. {_STEPS[kind]} {advice}")
     elif not 1 / _OTHER_UNITS < ratio < _OTHER_UNITS:

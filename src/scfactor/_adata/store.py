@@ -43,6 +43,8 @@ class Output:
     """Vectors go to `obs["<key>_<name>"]` and matrices to `obsm`."""
     by_gene: Mapping[str, np.ndarray] = field(default_factory=dict)
     """Likewise to `var` and `varm`, with zeros for the genes that were not chosen."""
+    fills: Mapping[str, float] = field(default_factory=dict)
+    """For an entry of `by_gene`, what those genes get instead of zero."""
 
 
 def check_key(key_added: str | None) -> None:
@@ -90,7 +92,8 @@ def _store(selection: Selection, output: Output, key: str, scores_key: str, copy
     if output.loadings is not None:
         by_gene |= {key: output.loadings, f"{key}_mask": np.ones(len(selection.genes), bool)}
     for name, values in by_gene.items():
-        writes["var" if values.ndim == 1 else "varm"][name] = _spread(values, selection.genes, adata.n_vars)
+        fill = output.fills.get(name.removeprefix(f"{key}_"), 0)
+        writes["var" if values.ndim == 1 else "varm"][name] = spread(values, selection.genes, adata.n_vars, fill)
     record = {
         "format_version": FORMAT_VERSION,
         "method": output.method,
@@ -103,33 +106,42 @@ def _store(selection: Selection, output: Output, key: str, scores_key: str, copy
     return commit(adata, writes | {"uns": {key: record}}, copy=copy)
 
 
-def commit(adata: AnnData, writes: Writes, *, copy: bool = False) -> AnnData | None:
+def add_to_fit(adata: AnnData, key: str, record: Mapping[str, Any], writes: Writes, *, copy: bool) -> AnnData | None:
+    """More fields for the fit under `key`, which go when it does. `writes["uns"]` is added to its `record`."""
+    written = {slot: list(map(str, names)) for slot, names in record["written"].items()}
+    for slot in writes.keys() - {"uns"}:
+        written[slot] = list(dict.fromkeys([*written.get(slot, []), *writes[slot]]))
+    whole = {**record, **writes["uns"], "written": written}
+    return commit(adata, writes | {"uns": {key: whole}}, copy=copy, amends=key)
+
+
+def commit(adata: AnnData, writes: Writes, *, copy: bool = False, amends: str | None = None) -> AnnData | None:
     """Set `adata.<slot>[name]` for every entry, or for none. It returns the copy, if one is asked for."""
     writes = writes | {"uns": storable(writes.get("uns", {}))}
     with _storing:
-        target = _commit(adata, writes, copy)
+        target = _commit(adata, writes, copy, amends)
     return target if copy else None
 
 
-def _commit(adata: AnnData, writes: Writes, copy: bool) -> AnnData:
+def _commit(adata: AnnData, writes: Writes, copy: bool, amends: str | None) -> AnnData:
     if is_backed_view(adata):
         # Such a view cannot own anything, so it is pointed at a twin of its parent that holds the results.
         parent, cells, genes = view_parts(adata)
         holder = twin(parent, own_handle=copy)
         places = {"obs": (cells, parent.n_obs), "var": (genes, parent.n_vars)}
         for slot in writes.keys() & set(ALIGNED_SLOTS):
-            writes[slot] = {name: _spread(values, *places[slot[:3]]) for name, values in writes[slot].items()}
-        _apply(holder, writes)
+            writes[slot] = {name: spread(values, *places[slot[:3]]) for name, values in writes[slot].items()}
+        _apply(holder, writes, amends)
         target = copying.copy(adata) if copy else adata
         target._init_as_view(holder, adata._oidx, adata._vidx)
     elif copy or adata.is_view:
         target = twin(adata, own_handle=True) if adata.isbacked else adata.copy()
-        _apply(target, writes)
+        _apply(target, writes, amends)
         if not copy:
             adata._init_as_actual(target)
     else:
         target = adata
-        _apply(target, writes)
+        _apply(target, writes, amends)
     return target
 
 
@@ -147,12 +159,12 @@ def storable(value: Any) -> Any:
     return value
 
 
-def _spread(values: Any, positions: np.ndarray, length: int) -> Any:
+def spread(values: Any, positions: np.ndarray, length: int, fill: float = 0) -> Any:
     if isinstance(values, pd.Categorical):
-        return pd.Categorical.from_codes(_spread(values.codes + 1, positions, length) - 1, values.categories)
+        return pd.Categorical.from_codes(spread(values.codes + 1, positions, length) - 1, values.categories)
     if isinstance(values, pd.DataFrame):
-        return pd.DataFrame(_spread(values.to_numpy(), positions, length), columns=values.columns)
-    whole = np.zeros((length, *values.shape[1:]), values.dtype)
+        return pd.DataFrame(spread(values.to_numpy(), positions, length), columns=values.columns)
+    whole = np.full((length, *values.shape[1:]), fill, values.dtype)
     whole[positions] = values
     return whole
 
@@ -163,10 +175,12 @@ def stored_keys(adata: AnnData) -> list[str]:
     return [key for key, value in list(adata.uns.items()) if isinstance(value, Mapping) and "scores_key" in value]
 
 
-def _replaced(adata: AnnData, writes: Writes) -> list[tuple[str, str]]:
+def _replaced(adata: AnnData, writes: Writes, amends: str | None) -> list[tuple[str, str]]:
     """The fields of the fit that gives way to a new one under its key. Any other fit must stay whole."""
     stale = []
     for key in stored_keys(adata):
+        if key == amends:
+            continue
         record = adata.uns[key]
         # Joining objects can leave a record without the list of its fields.
         written = {"obsm": [record["scores_key"]], **record.get("written", {})}
@@ -180,8 +194,8 @@ def _replaced(adata: AnnData, writes: Writes) -> list[tuple[str, str]]:
     return stale
 
 
-def _apply(adata: AnnData, writes: Writes) -> None:
-    changes: dict[tuple[str, str], Any] = dict.fromkeys(_replaced(adata, writes))
+def _apply(adata: AnnData, writes: Writes, amends: str | None) -> None:
+    changes: dict[tuple[str, str], Any] = dict.fromkeys(_replaced(adata, writes, amends))
     changes |= {(slot, name): value for slot, entries in writes.items() for name, value in entries.items()}
     before = {(slot, name): _get(adata, slot, name) for slot, name in changes}
     try:

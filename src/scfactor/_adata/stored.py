@@ -65,12 +65,6 @@ class StoredFit:
         return self.matrix("varm", self.key)
 
     @property
-    def importance(self) -> np.ndarray:
-        """The loadings on a scale that is comparable between genes."""
-        weights = np.sqrt(self.by_gene("fisher_weight"))[:, None] if self.has("fisher_weight") else 1.0
-        return self.loadings * weights
-
-    @property
     def genes(self) -> np.ndarray:
         """Positions in `adata.var` of the fitted genes that are still there."""
         return np.flatnonzero(self.by_gene("mask"))
@@ -97,7 +91,9 @@ class StoredFit:
         return self._aligned("obs", f"{self.key}_{name}")
 
     def by_gene(self, name: str) -> np.ndarray:
-        return self._aligned("var", f"{self.key}_{name}")
+        values = self._aligned("var", f"{self.key}_{name}")
+        # Format 1, and an outer join, leave 0 for the genes that were not fitted, which would read as certainty.
+        return np.where(self.by_gene("mask")[:, None], values, 1.0) if name == "lfsr" else values
 
     def _aligned(self, axis: str, name: str) -> np.ndarray:
         if name in list(self.info["written"].get(f"{axis}m", [])):

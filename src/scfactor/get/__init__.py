@@ -8,5 +8,16 @@ from scfactor.get._residuals import residuals
 from scfactor.get._sample_counts import sample_counts
 from scfactor.get._scores import scores
 from scfactor.get._top_genes import top_genes
+from scfactor.get._usages import usages
 
-__all__ = ["coefficients", "fitted", "loadings", "reference", "residuals", "sample_counts", "scores", "top_genes"]
+__all__ = [
+    "coefficients",
+    "fitted",
+    "loadings",
+    "reference",
+    "residuals",
+    "sample_counts",
+    "scores",
+    "top_genes",
+    "usages",
+]

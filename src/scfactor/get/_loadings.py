@@ -3,13 +3,20 @@ from anndata import AnnData
 
 from scfactor._adata.lookup import Index, positions
 from scfactor._adata.programs import gene_names
+from scfactor._adata.ranking import MEASURES, measure
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
+from scfactor._messages import check_option
 
 
 @shared_docs
 def loadings(
-    adata: AnnData, key: str | None = None, *, genes: Index = None, gene_symbols: str | None = None
+    adata: AnnData,
+    key: str | None = None,
+    *,
+    kind: str = "loading",
+    genes: Index = None,
+    gene_symbols: str | None = None,
 ) -> pd.DataFrame:
     """The loadings, or programs, of any fit.
 
@@ -17,7 +24,11 @@ def loadings(
     ----------
     {fitted}
     {key}
-    {genes}
+    kind
+        `"loading"`; any other measure that :func:`top_genes` ranks `by`; or, for `ebcd`, the posterior `"sd"` or
+        the local false sign rate `"lfsr"`, which is 1 for genes that were not fitted.
+    genes
+        Names, positions or a boolean mask. By default the genes of the fit, or all for `"zscore"` and `"expression"`.
     {gene_symbols}
 
     Returns
@@ -33,7 +44,8 @@ def loadings(
     ['gmf_1', 'gmf_2', 'gmf_3']
     """
     fit = load_fit(adata, key)
-    values = fit.loadings
+    own = [name for name in ("sd", "lfsr") if fit.has(name)]
+    values = fit.by_gene(kind) if check_option("kind", kind, [*MEASURES, *own]) in own else measure(fit, kind)
     names = adata.var_names if gene_symbols is None else pd.Index(gene_names(adata, gene_symbols))
-    chosen = fit.genes if genes is None else positions(names, genes, "gene")
+    chosen = fit.genes if genes is None and kind not in {"zscore", "expression"} else positions(names, genes, "gene")
     return pd.DataFrame(values[chosen], index=names[chosen], columns=fit.component_names)

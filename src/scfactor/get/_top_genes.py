@@ -3,6 +3,8 @@ import pandas as pd
 from anndata import AnnData
 
 from scfactor._adata.frames import column
+from scfactor._adata.nmf.shares import has_usages
+from scfactor._adata.ranking import measure
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
 from scfactor._messages import check_integer, check_option
@@ -13,23 +15,26 @@ def top_genes(
     adata: AnnData,
     key: str | None = None,
     *,
+    by: str | None = None,
     n_genes: int = 10,
-    direction: str = "both",
+    direction: str | None = None,
     gene_symbols: str | None = None,
 ) -> pd.DataFrame:
     """The genes that matter most to each component of any fit.
 
-    Genes are ranked by their loadings. Those of `gmf` are log fold changes, so they are first multiplied by
-    the root of the gene's Fisher weight: otherwise barely detected genes would lead.
+    The default ranking favours the genes that set a component apart. It puts neither ribosomal and other
+    abundant genes first, nor those that are barely detected.
 
     Parameters
     ----------
     {fitted}
     {key}
+    {by}
     n_genes
-        The most per component. Genes with a zero loading are never listed.
+        The most per component. Genes with a value of zero are never listed.
     direction
-        `"both"` ranks by size; `"positive"` and `"negative"` take one sign.
+        `"both"` ranks by size; `"positive"` and `"negative"` take one sign. The default is `"positive"` for
+        gene programs, and otherwise `"both"`.
     {gene_symbols}
 
     Returns
@@ -46,14 +51,18 @@ def top_genes(
     (5, 3)
     """
     fit, n_genes = load_fit(adata, key), check_integer("n_genes", n_genes)
+    direction = ("positive" if has_usages(fit) else "both") if direction is None else direction
     check_option("direction", direction, ("both", "positive", "negative"))
-    importance = fit.importance
+    importance = measure(fit, by)
     size = np.abs(importance) if direction == "both" else importance if direction == "positive" else -importance
     order = np.argsort(-size, axis=0, kind="stable")[:n_genes]
     components, ranks = np.nonzero(np.take_along_axis(size, order, axis=0).T > 0)
     genes = order[ranks, components]
     names = adata.var_names if gene_symbols is None else column(adata, "var", gene_symbols)
-    columns = {"loading": fit.loadings, "importance": importance}
+    columns = {
+        "loading": np.zeros(importance.shape) if "reference_key" in fit.info else fit.loadings,
+        "importance": importance,
+    }
     columns |= {name: fit.by_gene(name) for name in ("sd", "lfsr") if fit.has(name)}
     labels = pd.Categorical.from_codes(components, fit.component_names)
     table = {"component": labels, "rank": ranks + 1, "gene": np.asarray(names)[genes]}

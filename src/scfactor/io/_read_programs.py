@@ -6,9 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from scfactor._adata.program_units import Origin
 from scfactor._messages import check_option, listing, warn
+from scfactor.io._archives import archive_text
+from scfactor.io._layouts import NO_WEIGHTS
 from scfactor.io._table import Table, parse_table
-from scfactor.io._text import read_text
+from scfactor.io._text import read_text, scales_path
 
 _MOST_PROGRAMS = 500
 _DATE = re.compile(
@@ -18,12 +21,18 @@ _DATE = re.compile(
 
 
 def read_programs(
-    path: str | PathLike[str], *, genes_in: str | None = None, encoding: str | None = None, decimal: str | None = None
+    path: str | PathLike[str],
+    *,
+    genes_in: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read a table of gene programs from TSV or CSV text, which may be gzipped.
+    """Read a table of gene programs from TSV or CSV text, an Excel workbook or an npz file of cNMF.
 
-    The first column and the header hold the names, which stay text. The separator, byte-order marks,
-    decimal commas, blank rows, titles, totals and stray spaces are recognised from the content.
+    The table may have a row for each gene, for each program, or for each pair of them. Names stay text.
+    Compression, the separator, decimal commas, titles, totals and columns of descriptions are recognised from the
+    content. :doc:`/program_files` has the details.
 
     Parameters
     ----------
@@ -36,10 +45,13 @@ def read_programs(
         The code page of a file that is not Unicode, such as `"cp1252"`.
     decimal
         `"."` or `","`, for a file in which no value shows which is meant.
+    sheet
+        The sheet of a workbook. By default the first that holds numbers.
 
     Returns
     -------
-    Programs × genes. Empty and `NA` values become NaN, with a warning.
+    Programs × genes. Empty and `NA` values become NaN, with a warning. For a file that
+    :func:`write_programs` made from a fit, `attrs` holds the units, which :func:`~scfactor.tl.map_programs` reads.
 
     Examples
     --------
@@ -57,20 +69,27 @@ def read_programs(
             check_option(name, value, options)
     path = Path(path).expanduser()
     try:
-        table = parse_table(read_text(path, encoding), decimal)
+        if {".gmt", ".gmx"} & {suffix.lower() for suffix in path.suffixes[-2:]}:
+            raise ValueError(NO_WEIGHTS)
+        text = archive_text(path, sheet)
+        table = parse_table(read_text(path, encoding), decimal) if text is None else parse_table(text, decimal or ".")
     except csv.Error as error:
         raise ValueError(f"Cannot read programs from {path}. A quotation mark is never closed ({error}).") from error
     except ValueError as error:
         raise ValueError(f"Cannot read programs from {path}. {error}") from error
     programs = pd.DataFrame(table.values, table.row_names, table.column_names)
     programs = _without_totals(_without_totals(programs).T).T
-    if genes_in == "rows" or (genes_in is None and _rows_are_genes(table)):
+    if not table.is_long and (genes_in == "rows" or (genes_in is None and _rows_are_genes(table))):
         programs = programs.T
     if len(gaps := np.argwhere(np.isnan(programs.to_numpy()))):
         program, gene = programs.index[gaps[0, 0]], programs.columns[gaps[0, 1]]
         warn(f"{path.name} has {len(gaps):,} missing values, the first for gene {gene!r} of program {program!r}.")
     if dates := [name for name in programs.columns if _DATE.fullmatch(name)]:
         warn(f"A spreadsheet seems to have turned gene names in {path.name} into dates: {listing(dates, 4)}.")
+    if (origin := Origin.parse(table.corner)) is not None:
+        programs.attrs["origin"] = str(origin)
+        if origin.treatment == "scaled" and scales_path(path).is_file():
+            programs.attrs["scales"] = read_programs(scales_path(path), genes_in="rows").iloc[0].to_dict()
     return programs
 
 

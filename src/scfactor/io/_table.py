@@ -9,15 +9,24 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from scfactor.io._layouts import (
+    GENE_LABEL,
+    NO_WEIGHTS,
+    PROGRAM_LABEL,
+    Long,
+    is_names,
+    long_layout,
+    name_column,
+    value_columns,
+)
 from scfactor.io._numbers import is_missing, is_number, parse_numbers
 from scfactor.io._text import as_name
 
 # In order of preference: with any of the first two, commas may be decimal marks.
 _SEPARATORS = "\t;,| "
 _INVISIBLE = re.compile(r"[\u200b\u200e\u200f\u2060]|\x1b\[[\d;]*m")
-_GENE_LABEL = re.compile(r"(genes?|symbols?|features?)([ _.]?(names?|symbols?|ids?))?", re.IGNORECASE)
-_PROGRAM_LABEL = re.compile(r"(programs?|geps?|factors?|components?|topics?)([ _.]?(names?|ids?))?", re.IGNORECASE)
 
 
 class _Row(NamedTuple):
@@ -31,7 +40,7 @@ class _Row(NamedTuple):
 
     @property
     def has_numbers(self) -> bool:
-        return any(map(is_number, self.fields[1:]))
+        return any(map(is_number, self.fields[1:])) or (len(self.fields) > 1 and _is_fraction(self.fields[0]))
 
 
 @dataclass(frozen=True)
@@ -40,11 +49,13 @@ class Table:
     row_names: list[str]
     column_names: list[str]
     values: np.ndarray
+    is_long: bool = False
+    """Whether the file had a row for each gene of each program. The rows here are then the programs."""
 
     @property
     def rows_are_genes(self) -> bool | None:
         """What the label above the row names says, if anything."""
-        return True if _GENE_LABEL.fullmatch(self.corner) else False if _PROGRAM_LABEL.fullmatch(self.corner) else None
+        return True if GENE_LABEL.fullmatch(self.corner) else False if PROGRAM_LABEL.fullmatch(self.corner) else None
 
 
 def parse_table(text: str, decimal: str | None) -> Table:
@@ -60,20 +71,45 @@ def parse_table(text: str, decimal: str | None) -> Table:
             )
         if row.fields[:width] == header.fields[:width]:
             raise ValueError(f"Line {row.line} repeats the header. Keep one table in a file.")
-        if not row.fields[0]:
-            raise ValueError(f"Line {row.line} has values but no name in its first field.")
-    if "" in header.fields[1:width]:
-        raise ValueError(f"Column {header.fields.index('', 1) + 1} has no name in the header on line {header.line}.")
-    firsts = [row.fields[0] for row in body]
-    if all(map(is_number, firsts)) and not all(re.fullmatch(r"\d+([.,]0)?", field) for field in firsts):
-        raise ValueError("The first column holds values, but it must hold the names of the genes or programs.")
-    names = [as_name(field) for field in header.fields[1:width]]
+    labels, columns = header.fields[:width], [[row.fields[at] for row in body] for at in range(width)]
+    long = long_layout(labels, columns)
+    names = long.gene if long else name_column(labels, columns)
+    wanted = [long.weight] if long else value_columns(labels, columns, names)
+    for row in body:
+        if not row.fields[names] or (long and not row.fields[long.program]):
+            raise ValueError(f"Line {row.line} has values but no name.")
+    for at in wanted:
+        if not labels[at]:
+            raise ValueError(f"Column {at + 1} has no name in the header on line {header.line}.")
+    if not is_names(columns[names]):
+        raise ValueError("The first column holds values, and no other holds the names of the genes or programs.")
+    if not wanted:
+        raise ValueError(f"No column holds numbers. {NO_WEIGHTS}")
 
     def place(at: int) -> str:
-        return f"Line {body[at // len(names)].line}, column {names[at % len(names)]!r}"
+        return f"Line {body[at // len(wanted)].line}, column {as_name(labels[wanted[at % len(wanted)]])!r}"
 
-    values = parse_numbers([field for row in body for field in row.fields[1:width]], decimal, separator, place)
-    return Table(header.fields[0], list(map(as_name, firsts)), names, values.reshape(len(body), -1))
+    values = parse_numbers([row.fields[at] for row in body for at in wanted], decimal, separator, place)
+    if long:
+        return _widened(body, long, values)
+    column_names = [as_name(labels[at]) for at in wanted]
+    return Table(labels[names], list(map(as_name, columns[names])), column_names, values.reshape(len(body), -1))
+
+
+def _widened(body: list[_Row], long: Long, weights: np.ndarray) -> Table:
+    """A gene that is not listed for a program has the weight 0 there."""
+    (rows, programs), (columns, genes) = (
+        pd.factorize(np.array([as_name(row.fields[at]) for row in body], object)) for at in (long.program, long.gene)
+    )
+    for at in np.flatnonzero(pd.Series(rows * len(genes) + columns).duplicated()):
+        raise ValueError(f"Line {body[at].line} repeats gene {genes[columns[at]]!r} of program {programs[rows[at]]!r}.")
+    values = np.zeros((len(programs), len(genes)))
+    values[rows, columns] = weights
+    return Table("program", list(programs), list(genes), values, is_long=True)
+
+
+def _is_fraction(field: str) -> bool:
+    return bool(re.fullmatch(r"\d+[.,]\d+", field))
 
 
 def _rows(text: str, separator: str) -> list[_Row]:
@@ -95,7 +131,9 @@ def _separator(text: str) -> str:
     # Spaces and commas also occur within fields, so a separator that is preferred need not win outright.
     best = max(counts.values())
     if best == 0:
-        raise ValueError("No line has a name followed by numbers, separated by tabs, commas or semicolons.")
+        raise ValueError(
+            "No line has a name followed by numbers, separated by tabs, commas or semicolons. " + NO_WEIGHTS
+        )
     return next(separator for separator, count in counts.items() if count > best / 2)
 
 
@@ -143,7 +181,7 @@ def _is_header(row: _Row, width: int) -> bool:
 
 
 def _is_label(field: str) -> bool:
-    return bool(_GENE_LABEL.fullmatch(field) or _PROGRAM_LABEL.fullmatch(field))
+    return bool(GENE_LABEL.fullmatch(field) or PROGRAM_LABEL.fullmatch(field))
 
 
 def _is_data(row: _Row) -> bool:

@@ -15,8 +15,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive, an Excel workbook or an npz file",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"PK\x03\x04": "a zip archive that is damaged, or is neither an Excel workbook nor an npz file",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook. Save it as xlsx or CSV",
     b"\x89HDF": "an HDF5 file. For an h5ad file with a fit, use `anndata.read_h5ad` and pass the object",
 }
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
@@ -43,6 +43,11 @@ def read_text(path: Path, encoding: str | None) -> str:
     if "\x00" in text:
         raise ValueError("This is binary data, not TSV or CSV text.")
     return text
+
+
+def scales_path(path: Path) -> Path:
+    """Where the gene scales of a file of programs are kept."""
+    return path.with_name(f"{path.name}.scales.tsv")
 
 
 def as_text(name: str) -> str:

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.programs import load_programs, table_of, table_values
+from scfactor._adata.program_units import Origin
+from scfactor._adata.programs import load_programs, portable_table, table_values
 from scfactor._docs import shared_docs
 from scfactor._messages import check_option
-from scfactor.io._text import as_text
+from scfactor.io._text import as_text, scales_path
 
 _SEPARATORS = {".tsv": "\t", ".txt": "\t", ".tab": "\t", ".csv": ","}
 
@@ -31,6 +32,9 @@ def write_programs(
 
     Values keep all their digits. A name that a spreadsheet would take for a formula gets a leading
     apostrophe, which `read_programs` removes. An existing file is replaced only by a complete one.
+
+    The programs of a fit are brought to the same size, so that usages from the file are shares of the cell, and the
+    first field records their units. A fit with `scale=True` also writes its gene scales, as `<name>.scales.tsv`.
 
     Parameters
     ----------
@@ -57,9 +61,18 @@ def write_programs(
     name = path.name.lower()
     separator = _SEPARATORS[check_option("file ending", Path(name.removesuffix(".gz")).suffix, _SEPARATORS)]
     if isinstance(programs, AnnData):
-        programs = table_of(load_programs(programs, key), gene_symbols)
+        programs = portable_table(load_programs(programs, key), gene_symbols)
     elif key is not None or gene_symbols is not None:
         raise ValueError("`key` and `gene_symbols` refer to a fit, so `programs` must be an AnnData object.")
+    table_values(programs)
+    origin = Origin.of_table(programs)
+    content = _as_bytes(programs, genes_in, separator, "" if origin is None else f" [{origin}]")
+    if "scales" in programs.attrs:
+        _replace(scales_path(path), _as_bytes(pd.DataFrame(programs.attrs["scales"], ["scale"]), "rows", "\t", ""))
+    _replace(path, gzip.compress(content, mtime=0) if name.endswith(".gz") else content)
+
+
+def _as_bytes(programs: pd.DataFrame, genes_in: str, separator: str, units: str) -> bytes:
     values = table_values(programs)
     rows, columns = ([as_text(str(label)) for label in axis] for axis in programs.axes)
     if not all(label.strip() for label in (*rows, *columns)):
@@ -71,11 +84,10 @@ def write_programs(
     plain = not any(mark in label for label in (*rows, *columns) for mark in ",;\t\r")
     quoting: Any = csv.QUOTE_MINIMAL if plain else csv.QUOTE_NONNUMERIC
     writer = csv.writer(text, delimiter=separator, lineterminator="\n", quoting=quoting)
-    writer.writerow(["gene" if genes_in == "rows" else "program", *columns])
+    writer.writerow([("gene" if genes_in == "rows" else "program") + units, *columns])
     for label, row in zip(rows, values.tolist(), strict=True):
         writer.writerow([label, *("" if np.isnan(value) else value for value in row)])
-    content = text.getvalue().encode()
-    _replace(path, gzip.compress(content, mtime=0) if name.endswith(".gz") else content)
+    return text.getvalue().encode()
 
 
 def _replace(path: Path, content: bytes) -> None:

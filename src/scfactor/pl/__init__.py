@@ -10,6 +10,7 @@ from scfactor.pl._rank_selection import rank_selection
 from scfactor.pl._residuals import residuals
 from scfactor.pl._scores import scores
 from scfactor.pl._scores_by_group import scores_by_group
+from scfactor.pl._stability import stability
 from scfactor.pl._top_genes import top_genes
 from scfactor.pl._variance_explained import variance_explained
 
@@ -24,6 +25,7 @@ __all__ = [
     "residuals",
     "scores",
     "scores_by_group",
+    "stability",
     "top_genes",
     "variance_explained",
 ]

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from scfactor._adata.nmf.shares import has_usages
+from scfactor._adata.ranking import MEASURES, default_measure
 from scfactor._adata.stored import StoredFit, load_fit
 from scfactor._messages import unknown
 
@@ -38,17 +40,12 @@ def _position(item: Any, names: list[str]) -> int:
     return int(item) - 1
 
 
-def has_usages(fit: StoredFit) -> bool:
-    """Whether the cells' values are non-negative usages rather than scores."""
-    return fit.method in {"nmf", "programs"}
-
-
 def score_word(fit: StoredFit) -> str:
     return "usage" if has_usages(fit) else "score"
 
 
-def loading_word(fit: StoredFit) -> str:
-    return "Weighted loading" if fit.has("fisher_weight") else "Loading"
+def measure_word(fit: StoredFit, by: str | None) -> str:
+    return MEASURES[by or default_measure(fit)]
 
 
 def load_with_cells(adata: AnnData, key: str | None) -> StoredFit:

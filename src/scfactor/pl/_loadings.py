@@ -6,11 +6,12 @@ from anndata import AnnData
 
 from scfactor._adata.lookup import Index, positions
 from scfactor._adata.programs import gene_names
+from scfactor._adata.ranking import measure
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
 from scfactor._messages import check_integer
 from scfactor.pl import _canvas as canvas
-from scfactor.pl._components import Components, choose, loading_word
+from scfactor.pl._components import Components, choose, measure_word
 
 
 @shared_docs
@@ -18,6 +19,7 @@ def loadings(
     adata: AnnData,
     key: str | None = None,
     *,
+    by: str | None = None,
     components: Components = None,
     genes: Index = None,
     n_genes: int = 5,
@@ -27,13 +29,13 @@ def loadings(
 ) -> canvas.Drawn:
     """A heatmap of loadings, which shows the genes that components share.
 
-    Each component is divided by its largest loading among all genes. Those of `gmf` are first weighted as in
-    :func:`scfactor.get.top_genes`.
+    Each component is divided by its largest value among all genes.
 
     Parameters
     ----------
     {fitted}
     {key}
+    {by}
     components
         Names, or numbers from 1. By default the first 12.
     genes
@@ -57,7 +59,7 @@ def loadings(
     """
     fit, n_genes = load_fit(adata, key), check_integer("n_genes", n_genes)
     chosen, names = choose(fit, components, 12), gene_names(adata, gene_symbols)
-    values = fit.importance[:, chosen].T
+    values = measure(fit, by)[:, chosen].T
     sizes = np.abs(values)
     if genes is None:
         top = np.argsort(-sizes, axis=1, kind="stable")[:, :n_genes]
@@ -74,7 +76,7 @@ def loadings(
         [fit.component_names[index] for index in chosen],
         list(names[shown]),
         canvas.colours(bool(values.min() < 0), 1.0),
-        f"{loading_word(fit)} / largest",
+        f"{measure_word(fit, by)} / largest",
         0.17,
     )
     return canvas.finish([panel], ax, show)

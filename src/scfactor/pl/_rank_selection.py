@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _DEFAULT_PANELS = {
     "eigengap": ["eigenvalue", "eigengap"],
-    "stability": ["stability", "error"],
+    "stability": ["stability", "support", "error"],
     "error": ["error", "stability"],
 }
 _AXIS_LABELS = {
@@ -27,7 +27,9 @@ _AXIS_LABELS = {
     "aic": "AIC",
     "bic": "BIC",
     "elbo": "ELBO",
-    "error": "Relative squared error",
+    "error": "Relative error",
+    "support": "Stable less unstable programs",
+    "n_stable": "Stable programs",
 }
 
 
@@ -111,7 +113,10 @@ def _draw(ax: Axes, record: Mapping[str, Any], name: str) -> None:
     text = "mean of programs" if name == "stability" else None
     ax.errorbar(ranks, values, errors, fmt="o-", color=canvas.BLUE, ms=3.5, lw=1, elinewidth=0.7, label=text)
     threshold = {"eigengap": record.get("threshold"), "stability": STABLE}.get(name)
-    if name == "stability":
+    if name == "stability" and "program_stability" in record:
+        each = np.asarray(record["program_stability"])
+        ax.plot(np.repeat(ranks, each.shape[1]), each.ravel(), ".", color="black", ms=3, label="each program")
+    elif name == "stability":
         ax.plot(ranks, table["least_stability"], "s-", color="black", ms=3, lw=1, label="least stable")
     if threshold is not None:
         ax.axhline(threshold, color=canvas.GREY, ls=":", label="threshold")

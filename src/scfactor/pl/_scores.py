@@ -4,10 +4,11 @@ import numpy as np
 from anndata import AnnData
 
 from scfactor._adata.frames import layout
+from scfactor._adata.nmf.shares import has_usages
 from scfactor._docs import shared_docs
 from scfactor._messages import check_integer
 from scfactor.pl import _canvas as canvas
-from scfactor.pl._components import Components, choose, has_usages, load_with_cells, some_cells
+from scfactor.pl._components import Components, choose, load_with_cells, some_cells
 
 
 @shared_docs

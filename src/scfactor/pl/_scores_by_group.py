@@ -6,11 +6,12 @@ import numpy as np
 from anndata import AnnData
 
 from scfactor._adata.frames import column
+from scfactor._adata.nmf.shares import has_usages
 from scfactor._adata.stored import StoredFit
 from scfactor._docs import shared_docs
 from scfactor._messages import check_flag, check_option
 from scfactor.pl import _canvas as canvas
-from scfactor.pl._components import Components, choose, has_usages, load_with_cells, score_word
+from scfactor.pl._components import Components, choose, load_with_cells, score_word
 from scfactor.pl._groups import Groups
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from scfactor import get
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
 from scfactor.pl import _canvas as canvas
-from scfactor.pl._components import Components, choose, loading_word
+from scfactor.pl._components import Components, choose, measure_word
 
 
 @shared_docs
@@ -15,28 +15,30 @@ def top_genes(
     adata: AnnData,
     key: str | None = None,
     *,
+    by: str | None = None,
     components: Components = None,
     n_genes: int = 10,
-    direction: str = "both",
+    direction: str | None = None,
     gene_symbols: str | None = None,
     ax: canvas.Target = None,
     show: bool | None = None,
 ) -> canvas.Drawn:
     """The genes of :func:`scfactor.get.top_genes`, in a panel for each component.
 
-    Loadings of `gmf` are weighted as described there. Those of `ebcd` have intervals of two posterior
-    standard deviations to either side.
+    The loadings of `ebcd` have intervals of two posterior standard deviations to either side.
 
     Parameters
     ----------
     {fitted}
     {key}
+    {by}
     components
         Names, or numbers from 1. By default the first 12.
     n_genes
         The most per component.
     direction
-        `"both"` ranks by size; `"positive"` and `"negative"` take one sign.
+        `"both"` ranks by size; `"positive"` and `"negative"` take one sign. The default is `"positive"` for
+        gene programs, and otherwise `"both"`.
     {gene_symbols}
     {ax}
     {show}
@@ -55,19 +57,20 @@ def top_genes(
     """
     fit = load_fit(adata, key)
     names = [fit.component_names[index] for index in choose(fit, components, canvas.n_panels(ax, 12))]
-    table = get.top_genes(adata, fit.key, n_genes=n_genes, direction=direction, gene_symbols=gene_symbols)
+    table = get.top_genes(adata, fit.key, by=by, n_genes=n_genes, direction=direction, gene_symbols=gene_symbols)
     table = table[table["component"].isin(names)]
+    has_errors = "sd" in table and by not in {"zscore", "expression"}
     n_rows = int(np.max(table["rank"].to_numpy(), initial=1))
     width = canvas.text_inches(list(table["gene"])) + max(2.1, 1.2 * canvas.text_inches(names) + 0.3)
     axes = canvas.panels(ax, len(names), width, canvas.axis_inches(n_rows, 0.18) + 0.9)
     for panel, name in zip(axes, names, strict=True):
         own = table[table["component"] == name]
-        canvas.label(panel, canvas.shorten(name), loading_word(fit) + " ± 2 sd" * ("sd" in own))
+        canvas.label(panel, canvas.shorten(name), measure_word(fit, by) + " ± 2 sd" * has_errors)
         if own.empty:
             canvas.note(panel, "no genes")
             continue
         values = own["importance"].to_numpy()
-        errors = 2 * own["sd"].to_numpy() if "sd" in own else None
+        errors = 2 * own["sd"].to_numpy() if has_errors else None
         fills = np.where(values > 0, canvas.ORANGE, canvas.BLUE).tolist()
         panel.barh(np.arange(len(own)), values, xerr=errors, color=fills, error_kw={"lw": 0.8, "capsize": 1.5})
         panel.axvline(0, color="black", lw=0.6)

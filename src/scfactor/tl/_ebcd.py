@@ -19,7 +19,7 @@ def ebcd(
     n_comps: int | None = None,
     *,
     prior: str = "point_laplace",
-    noise: str = "constant",
+    noise: str = "auto",
     batch_key: Keys = None,
     covariates: Keys = None,
     zero_center: bool = True,
@@ -42,7 +42,7 @@ def ebcd(
     """Sparse components without tuning, by empirical Bayes covariance decomposition (Kang and Stephens).
 
     Each component learns its own prior, and so its own sparsity, from log-normalised data. Components are
-    added until the next one looks like noise, and are then refined together.
+    added until the next one looks like noise or there are `n_comps`, and are then refined together.
 
     Parameters
     ----------
@@ -54,7 +54,8 @@ def ebcd(
         `"point_laplace"`, `"point_normal"`, `"point_exponential"` (non-negative loadings), `"laplace"` or
         `"normal"`.
     noise
-        `"constant"`, or `"per_gene"` for a variance of each gene's own.
+        `"per_gene"` gives each gene a noise variance of its own, and `"constant"` is the paper's single one.
+        `"auto"` takes the single one only where the genes do not differ in their noise. Real genes do.
     {batch_key}
     {covariates}
     zero_center
@@ -90,11 +91,12 @@ def ebcd(
     `varm["ebcd"]`
         The posterior means of the loadings, scaled to unit length.
     `varm["ebcd_sd"]`, `varm["ebcd_lfsr"]`
-        Their posterior standard deviations, on that scale, and local false sign rates.
+        Their posterior standard deviations, on that scale, and local false sign rates (1 for other genes).
     `var["ebcd_mask"]`, `var["ebcd_tau"]`
-        The genes used; and, with `noise="per_gene"`, their noise precisions.
+        The genes used; and, if each has its own, their noise precisions.
     `uns["ebcd"]`
         `elbo`, its trace `objective`, the noise precision `tau`, the `weight` and `scale` of the `priors`,
+        the `noise` model that was used, `stop_reason` (`"noise"`, or `"n_comps"` if there may be more components),
         `variance`, `variance_ratio`, `effective_rank`, `converged`, `n_iter` and `params`.
 
     Examples
@@ -108,7 +110,7 @@ def ebcd(
     ((300, 3), (100, 3))
     """
     check_key(key_added)
-    family, per_gene = read_model(prior, noise)
+    family = read_model(prior, noise)
     selection = select_input(
         adata,
         n_samples,
@@ -130,5 +132,5 @@ def ebcd(
     }
     with Runtime("ebcd", n_jobs, progress) as runtime:
         data = read_data(request, params["n_comps"], "ebcd", runtime)
-        output = run_ebcd(data, family, per_gene, params)
+        output = run_ebcd(data, family, params)
     return finish(data, output, key_added, copy)

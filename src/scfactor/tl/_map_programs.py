@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata import programs as mapping
+from scfactor._adata import map_programs as mapping
 from scfactor._adata.genes import GeneSymbols
+from scfactor._adata.programs import load_programs
 from scfactor._adata.query import ZERO_GENES
 from scfactor._adata.selection import select_query
 from scfactor._adata.store import check_key, store, stored_keys
@@ -27,6 +28,7 @@ def map_programs(
     key: str | None = None,
     method: str = "cd",
     scale_genes: bool | str | pd.Series | np.ndarray | None = None,
+    units: str | None = None,
     normalize: bool = True,
     gene_symbols: GeneSymbols = None,
     zero_genes: str = "warn",
@@ -43,7 +45,7 @@ def map_programs(
     """Find how much each cell uses given gene programs, by non-negative least squares.
 
     Genes are matched by name, and only those on both sides count. For the programs of cNMF and starCAT,
-    pass raw counts and keep the defaults.
+    pass raw counts and keep the defaults. Programs that were fitted with `loss="kl"` are mapped under that loss.
 
     Parameters
     ----------
@@ -61,9 +63,12 @@ def map_programs(
         `True` divides each gene by its standard deviation over the cells, as starCAT does, and `False`
         leaves it. Scales can also be given, so that a cell's usages do not depend on the other cells: a
         column of `var` such as `"programs_scale"`, a Series indexed by gene, or one number per gene of
-        `adata`. The default is `True` for a table, and for a fit the scales that it used.
+        `adata`. The default is `True` for a table, and for a fit, or its file, the scales that it used.
+    units
+        What a table holds: `"scaled"` for genes of unit variance, as in starCAT's references, or `"counts"` for
+        counts, TPM or shares, as in cNMF's `gene_spectra_tpm`. By default this is recognised from the numbers.
     normalize
-        Divide each cell's usages by their sum.
+        Give each program's share of the cell, instead of its multiple of the program as it was given.
     {matched_symbols}
     {zero_genes}
     max_iter
@@ -89,7 +94,7 @@ def map_programs(
     `obs["programs_residual"]`, `obs["programs_relative_residual"]`
         The length of the cell's residual in the scaled genes, and its share of the cell's length.
     `obs["programs_total"]`
-        The sum of the cell's usages before `normalize`.
+        What the cell's usages sum to before `normalize`, with programs of equal size.
     `varm["programs"]`, `var["programs_mask"]`, `var["programs_scale"]`
         The programs, the genes that matched, and their scales.
     `uns["programs"]`
@@ -106,36 +111,33 @@ def map_programs(
     [[1.0, 0.0], [0.25, 0.75]]
     """
     check_key(key_added)
-    check_option("method", method, METHODS)
-    tol, max_iter = check_number("tol", tol), check_integer("max_iter", max_iter)
+    request = mapping.Request(
+        gene_symbols=gene_symbols,
+        zero_genes=check_option("zero_genes", zero_genes, ZERO_GENES),
+        scale_genes=bool(scale_genes) if isinstance(scale_genes, np.bool_) else scale_genes,
+        units=None if units is None else check_option("units", units, ("scaled", "counts")),
+        normalize=check_flag("normalize", normalize),
+        method=check_option("method", method, METHODS),
+        tol=check_number("tol", tol),
+        max_iter=check_integer("max_iter", max_iter),
+    )
     found = _find(adata, programs, key)
     query = select_query(adata, layer, use_raw, use, found.params if isinstance(found, StoredFit) else {})
     with Runtime("map_programs", n_jobs, progress) as runtime:
-        selection, output = mapping.map_programs(
-            query,
-            found,
-            runtime,
-            gene_symbols=gene_symbols,
-            zero_genes=check_option("zero_genes", zero_genes, ZERO_GENES),
-            scale_genes=scale_genes,
-            normalize=check_flag("normalize", normalize),
-            method=method,
-            tol=tol,
-            max_iter=max_iter,
-        )
+        selection, output = mapping.map_programs(query, found, request, runtime)
     return store(selection, output, key_added=key_added, copy=copy)
 
 
 def _find(adata: AnnData, programs: Any, key: str | None) -> pd.DataFrame | StoredFit:
     if isinstance(programs, AnnData):
-        return mapping.load_programs(programs, key)
+        return load_programs(programs, key)
     if key is not None:
         raise ValueError("`key` names a fit in `programs`, which must then be an AnnData object.")
     if not isinstance(programs, str | PathLike):
         return programs
     fits = stored_keys(adata)
     if programs in fits:
-        return mapping.load_programs(adata, str(programs))
+        return load_programs(adata, str(programs))
     if not Path(programs).expanduser().exists():
         raise FileNotFoundError(f"{str(programs)!r} is neither a file nor a fit in adata. Its fits: {listing(fits)}.")
     return read_programs(programs)

@@ -17,6 +17,7 @@ def nmf_regularized(
     adata: AnnData,
     n_comps: int | None = None,
     *,
+    loss: str = "frobenius",
     regularizer: str | Regularizer = "l1",
     penalty: float | None = None,
     sparsity: float | None = None,
@@ -46,6 +47,7 @@ def nmf_regularized(
 
     This minimises ‖X − H Wᵀ‖² + λ R(W) over non-negative programs W and usages H, where each column of H
     sums to `alpha` (Taslaman and Nilsson 2012). X may be log-normalised, or counts with `scale=True`.
+    With `loss="kl"` it fits a Poisson model to raw counts instead.
 
     Parameters
     ----------
@@ -53,6 +55,9 @@ def nmf_regularized(
     n_comps
         The number of programs: by default 10, or fewer for small data.
         :func:`~scfactor.tl.select_rank` helps to choose it.
+    loss
+        `"frobenius"` for the squared error, or `"kl"` for the Poisson NMF of raw counts, which is also known as
+        a topic model. `"kl"` takes only the `"l1"` regularizer, and batches scale its genes.
     regularizer
         R: `"l1"` for sparse programs; `"tikhonov"` for ‖ΓW‖², where Γ is the identity unless `gamma` or
         `gene_graph` is given; `"pairs"` for the squared distances within `pairs`; or an object with the
@@ -100,10 +105,10 @@ def nmf_regularized(
     `None`, or the copy of `adata`. Fields written:
 
     `obsm["X_nmf"]`
-        The usages, cells × programs, strongest first.
+        The usages, cells × programs, strongest first. :func:`scfactor.get.usages` gives them as shares of each cell.
     `varm["nmf"]`, `var["nmf_mask"]`
         The programs, genes × programs, and the genes that were fitted.
-    `varm["nmf_baselines"]`
+    `varm["nmf_baselines"]` or, with `loss="kl"`, `varm["nmf_scalings"]`
         With several batches: genes × batches, in the order of `uns["nmf"]["design"]["batches"]`.
     `var["nmf_scale"]`
         With `scale`: the standard deviations.
@@ -128,6 +133,7 @@ def nmf_regularized(
         adata, layer=layer, use_raw=use_raw, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng
     )
     options = nmf.Options(
+        loss=loss,
         regularizer=regularizer,
         penalty=penalty,
         sparsity=sparsity,

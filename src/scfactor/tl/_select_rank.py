@@ -42,11 +42,11 @@ def select_rank(
         For `"gmf"`: `"eigengap"` (the default, and the fastest), `"cv"`, `"aic"` or `"bic"`.
         For `"sparse_pca"` and `"ebcd"`: `"eigengap"` (the default) or `"cv"`, and for `"ebcd"` also `"elbo"`, the
         number of components that its greedy stage adds.
-        For `"nmf"`: `"stability"` (the default: the largest rank whose programs all recur in fits to random
-        halves of the cells) or `"error"` (the elbow of the squared error).
+        For `"nmf"`: `"stability"` (the default: the rank at which the programs that recur in fits to random
+        halves of the cells most outnumber those that do not) or `"error"` (the elbow of the error).
     ranks
-        The candidates. By default a range that suits the method and the size of the data, with a
-        warning if its end is chosen.
+        The candidates. By default a range that suits the method and the size of the data. A choice at
+        an end of the range gives a warning.
     {layer}
     {use_raw}
     {mask_var}
@@ -90,8 +90,10 @@ def select_rank(
     with Runtime("select_rank", n_jobs, progress) as runtime:
         choice = methods.select_rank(selection, method, criterion, candidates, runtime, **keywords)
     tried = choice.table["rank"]
-    if candidates is None and len(tried) > 1 and choice.rank == tried[-1]:
-        warn(f"{choice.criterion!r} chose {choice.rank}, the largest rank tried. Pass `ranks` to try larger ones.")
+    if len(tried) > (1 if candidates is None else 2):
+        end = "largest" if choice.rank == tried[-1] else "smallest" if choice.rank == tried[0] > 1 else None
+        if end is not None:
+            warn(f"{choice.criterion!r} chose {choice.rank}, the {end} rank tried. Pass `ranks` that go beyond it.")
     record = rank_record(method, choice) | {"params": selection.params}
     commit(adata, {"uns": {key_added or f"{method}_rank": record}})
     return int(choice.rank)

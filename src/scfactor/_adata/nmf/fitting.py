@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from scfactor._adata.checks import count_absent, nothing_varies, require_finite, require_non_negative, warn_degenerate
+from scfactor._adata.checks import count_absent, nothing_varies, require_finite, warn_degenerate
 from scfactor._adata.design import as_names, read_design
 from scfactor._adata.linear_novelty import misfit_record
-from scfactor._adata.nmf.options import Options
+from scfactor._adata.nmf.linear import linear_model
+from scfactor._adata.nmf.options import Options, require_values
 from scfactor._adata.query import scale_record
 from scfactor._adata.selection import Selection
 from scfactor._adata.store import Output
@@ -20,9 +21,8 @@ from scfactor._messages import check_integer, check_option, resolve_rank, unknow
 from scfactor._models.nmf.fit import NmfFit, Settings, fit_nmf
 from scfactor._models.nmf.objective import SPARSITY_SLACK
 from scfactor._models.nmf.problem import Problem, gene_scales
-from scfactor._models.nmf.rank import CRITERIA, choose_rank
+from scfactor._models.nmf.rank import CRITERIA, STABLE, choose_rank
 from scfactor._models.nmf.regularizers import RelatedPairs
-from scfactor._models.novelty import LinearModel
 from scfactor._models.rank import RankChoice
 
 _DEFAULT_RANK, _LARGEST_DEFAULT_RANK = 10, 20
@@ -41,8 +41,10 @@ def fit(selection: Selection, n_comps: int | None, options: Options, runtime: Ru
     usages *= mean_usage
     by_gene = {"scale": problem.scales} if options.scale else {}
     if problem.n_batches > 1:
-        by_gene["baselines"] = result.genes.baselines.T
-    params = {name: getattr(settings, name) for name in ("sparsity", "init", "n_restarts", "max_iter", "tol")} | {
+        by_gene["scalings" if options.loss == "kl" else "baselines"] = result.genes.baselines.T
+    params = {
+        name: getattr(settings, name) for name in ("loss", "sparsity", "init", "n_restarts", "max_iter", "tol")
+    } | {
         "n_comps": n_comps,
         "regularizer": options.regularizer_name,
         "penalty": options.penalty,
@@ -51,7 +53,8 @@ def fit(selection: Selection, n_comps: int | None, options: Options, runtime: Ru
         "batch_key": as_names(options.batch_key) or None,
     }
     info = _info(result, settings, problem.n_cells, mean_usage) | records
-    model = LinearModel(programs * problem.scales, result.genes.baselines * problem.scales, problem.scales)
+    info["sizes"] = programs @ problem.scales
+    model = linear_model(result.genes._replace(programs=programs), problem.scales, options.loss, mean_usage)
     info["misfits"] = misfit_record(model, problem.source, problem.batch, problem.filled)
     return selection, Output("nmf", usages, programs.T, params, info, by_gene=by_gene)
 
@@ -74,7 +77,10 @@ def select_rank(
         largest = max(1, min(_LARGEST_DEFAULT_RANK, selection.adata.n_obs // 4, len(selection.genes) // 2))
         ranks = np.arange(1, largest + 1)
     _, problem, settings, _ = _prepare(selection, int(ranks[0]), options, runtime)
-    return choose_rank(problem, ranks, criterion, settings)
+    choice = choose_rank(problem, ranks, criterion, settings)
+    if not choice.table["n_stable"][ranks == choice.rank][0]:
+        warn(f"No program of the chosen rank, {choice.rank}, recurs in other halves of the cells. It may all be noise.")
+    return choice
 
 
 def _prepare(
@@ -86,7 +92,7 @@ def _prepare(
     source = selection.open(runtime)
     summary = summarize(source, design.batch, design.n_batches)
     require_finite(selection, summary)
-    require_non_negative(selection, summary, "NMF")
+    require_values(selection, summary, options.loss)
     varies = ~summary.constant_genes
     if not varies.any():
         raise nothing_varies(selection)
@@ -111,6 +117,11 @@ def _warn_about(result: NmfFit, settings: Settings) -> None:
     elif settings.sparsity is not None and abs(zeros - settings.sparsity) > slack:
         cause = "even without a penalty" if result.penalty == 0 else "at the nearest penalty that was found"
         warn(f"sparsity={settings.sparsity} is out of reach: {zeros:.1%} of the loadings are zero {cause}.")
+    if result.stability is not None and len(unstable := np.flatnonzero(result.stability < STABLE)):
+        warn(
+            f"{len(unstable)} of the {len(programs)} programs did not recur in the restarts, so do not interpret them: "
+            f"number {', '.join(map(str, unstable + 1))}. See `pl.stability`, or lower n_comps."
+        )
 
 
 def _info(result: NmfFit, settings: Settings, n_cells: int, mean_usage: float) -> dict[str, Any]:
@@ -118,6 +129,8 @@ def _info(result: NmfFit, settings: Settings, n_cells: int, mean_usage: float) -
     squares, position = np.sum(programs**2, axis=1), np.argsort(result.order)
     # The penalty is defined at a mean usage of 1. λ gives the same term for the programs as they are stored.
     defined, stored = (regularizer.value(programs[position] / factor) for factor in (1.0, mean_usage))
+    # A price is stored per unit of what missing genes would lower: the program's sum, or its squared length.
+    units = programs.sum(axis=1) if settings.loss == "kl" else squares / mean_usage
     return {
         "converged": result.converged,
         "n_iter": result.n_iter,
@@ -134,5 +147,5 @@ def _info(result: NmfFit, settings: Settings, n_cells: int, mean_usage: float) -
         "pairs": position[regularizer.pairs] if isinstance(regularizer, RelatedPairs) else None,
         "n_sampled": result.n_sampled,
         "mean_usage": mean_usage,
-        "thresholds": mean_usage * np.divide(result.prices, squares, out=np.zeros(len(squares)), where=squares > 0),
+        "thresholds": np.divide(result.prices, units, out=np.zeros(len(squares)), where=squares > 0),
     }

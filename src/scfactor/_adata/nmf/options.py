@@ -9,10 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import laplacian
 
+from scfactor._adata.checks import require_counts, require_non_negative
 from scfactor._adata.design import Keys
 from scfactor._adata.selection import Selection
+from scfactor._engine.summary import Summary
 from scfactor._messages import check_flag, check_integer, check_number, check_option, unknown
-from scfactor._models.nmf.fit import Settings
+from scfactor._models.nmf.fit import LOSSES, Settings
 from scfactor._models.nmf.regularizers import L1, Regularizer, RelatedPairs, Ridge, Tikhonov
 from scfactor._models.nmf.starts import INITS
 
@@ -23,6 +25,7 @@ _OWNERS = {"gamma": "tikhonov", "gene_graph": "tikhonov", "pairs": "pairs"}
 
 @dataclass(frozen=True)
 class Options:
+    loss: str = "frobenius"
     regularizer: str | Regularizer = "l1"
     penalty: float | None = None
     sparsity: float | None = None
@@ -52,8 +55,17 @@ class Options:
         if self.alpha is not None:
             check_number("alpha", self.alpha, positive=True)
         check_flag("scale", self.scale)
+        if check_option("loss", self.loss, LOSSES) == "kl" and (self.scale or name != "l1"):
+            what = "scale=True" if self.scale else f"regularizer={name!r}"
+            raise ValueError(f"loss='kl' models the counts as they are, under an L1 penalty. Leave out {what}.")
         penalty, sparsity = self._strength(name)
+        if self.loss == "kl" and sparsity is not None and sparsity > 1 - 1 / n_comps:
+            raise ValueError(
+                f"With loss='kl' every gene needs one of the {n_comps} programs, "
+                f"so sparsity can be at most {1 - 1 / n_comps:.3g}."
+            )
         return Settings(
+            loss=self.loss,
             regularizer=self._regularizer(selection, n_comps),
             penalty=penalty,
             sparsity=sparsity,
@@ -94,6 +106,13 @@ class Options:
             graph = graph[selection.genes][:, selection.genes]
             return Tikhonov(laplacian(graph.maximum(graph.T)))
         return L1() if self.regularizer == "l1" else Ridge()
+
+
+def require_values(selection: Selection, summary: Summary, loss: str) -> None:
+    if loss == "kl":
+        require_counts(selection, summary, "NMF with loss='kl'")
+    else:
+        require_non_negative(selection, summary, "NMF")
 
 
 def _checked_pairs(pairs: Any, n_comps: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from scfactor._adata.spca.inputs import Request, read_data
 from scfactor._engine import Runtime
 from scfactor._messages import check_integer, check_option, unknown
 from scfactor._models.rank import EDGE_POINTS, RankChoice, eigengap_choice
-from scfactor._models.spca.ebcd import EmpiricalBayes, add_greedily
+from scfactor._models.spca.ebcd import first_stage
 from scfactor._models.spca.subspace import leading_subspace
 from scfactor._models.spca.validation import held_out_loss
 
@@ -43,7 +43,8 @@ def select_rank(
     if strangers := [name for name in others if name not in known]:
         raise TypeError(unknown(f"keyword of {method}", strangers[0], known))
     check_integer("n_folds", n_folds, 2)
-    family, per_gene = read_model(others.get("prior", "point_laplace"), others.get("noise", "constant"))
+    noise = others.get("noise", "auto")
+    family = read_model(others.get("prior", "point_laplace"), noise)
     request = Request(selection, batch_key, covariates, zero_center, scale)
     data = read_data(request, _MOST_RANK if ranks is None else int(ranks[-1]), method, runtime)
     covariance, seed = data.covariance, selection.seed
@@ -58,7 +59,6 @@ def select_rank(
         loss, error = held_out_loss(data.folds, n_folds, ranks, seed)
         rank = ranks[np.flatnonzero(loss - error <= loss.min())[0]]
         return RankChoice(int(rank), criterion, {"rank": ranks, "cv": loss, "cv_se": error})
-    model = EmpiricalBayes.of(covariance, family, per_gene)
-    gains = add_greedily(covariance, model, int(ranks[-1]), seed)[3]
+    model, (*_, gains) = first_stage(covariance, int(ranks[-1]), family, noise, seed)
     elbo = model.null_elbo + np.cumsum([0.0, *gains])[np.minimum(ranks, len(gains))]
     return RankChoice(int(ranks[elbo.argmax()]), criterion, {"rank": ranks, "elbo": elbo}, {"n_found": len(gains)})

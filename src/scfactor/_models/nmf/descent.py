@@ -8,17 +8,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from scfactor._models.nmf.objective import Objective
+from scfactor._models.nmf.poisson import PoissonObjective
 from scfactor._models.nmf.problem import Genes
 from scfactor._models.nmf.usages import State, UsageStep
 
-# Where the fit is nearly exact, `tol` is relative to this share of ‖X‖² instead.
+AnyObjective = Objective | PoissonObjective
+# Where the fit is nearly exact, `tol` is relative to this share of the objective's scale instead.
 _LEAST_OBJECTIVE = 1e-4
 _SHORTER_STEPS = (0.25, 0.03)
 
 
 @dataclass(frozen=True)
 class Descent:
-    objective: Objective
+    objective: AnyObjective
     state: State
     trace: list[float]
     """The objective after each iteration, since the penalty last changed."""
@@ -27,7 +29,7 @@ class Descent:
 
 
 def descend(
-    objective: Objective, state: State, step: UsageStep, *, max_iter: int, tol: float, window: int, tick: float = 0
+    objective: AnyObjective, state: State, step: UsageStep, *, max_iter: int, tol: float, window: int, tick: float = 0
 ) -> Descent:
     """Iterate until the last `window` iterations, and the next step for the genes, each gain less than `tol`.
 
@@ -46,19 +48,19 @@ def descend(
             state = revived
         proposal = objective.improved(state.genes, state.moments)
         gain = trace[-1] - objective.value(proposal, state.moments)
-        enough = tol * max(trace[-1], _LEAST_OBJECTIVE * objective.problem.total_squares)
+        enough = tol * max(trace[-1], _LEAST_OBJECTIVE * objective.scale)
         if undisturbed and len(trace) > window and max(gain, trace[-1 - window] - trace[-1]) <= enough:
             return Descent(objective, state, trace, n_iter, True)
         if n_iter == max_iter:
             break
         for momentum, genes in _trials(state.genes, proposal, earlier, streak / (streak + 3)):
-            trial = step(genes, state, momentum)
+            trial = step(objective, genes, state, momentum)
             value = objective.value(trial.genes, trial.moments)
             if value <= trace[-1]:
                 break
             streak = 0
         else:
-            settled = undisturbed and gain <= max(enough, 1e-13 * objective.problem.total_squares)
+            settled = undisturbed and gain <= max(enough, 1e-13 * objective.scale)
             return Descent(objective, step.restored(state), trace, n_iter, settled)
         state, earlier, streak = trial, proposal, streak + 1
         trace.append(value)

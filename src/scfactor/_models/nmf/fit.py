@@ -8,13 +8,15 @@ import numpy as np
 
 from scfactor._engine.resources import require_memory
 from scfactor._models.nmf.consensus import consensus_programs, stabilities
-from scfactor._models.nmf.descent import Descent, descend
+from scfactor._models.nmf.descent import AnyObjective, Descent, descend
 from scfactor._models.nmf.objective import Objective
+from scfactor._models.nmf.poisson import PoissonObjective, PoissonStep
 from scfactor._models.nmf.problem import Genes, Problem
 from scfactor._models.nmf.regularizers import Regularizer
-from scfactor._models.nmf.starts import Start, start
-from scfactor._models.nmf.usages import ByCell, ByColumn
+from scfactor._models.nmf.starts import Start, poisson_start, start
+from scfactor._models.nmf.usages import ByCell, ByColumn, State, UsageStep
 
+LOSSES = ("frobenius", "kl")
 _SAMPLE_CELLS = 16_384
 _SAMPLE_ENTRIES = 6_000_000
 _LEAST_CELLS_PER_PROGRAM = 100
@@ -26,6 +28,7 @@ _USUAL_ITERATIONS, _USUAL_PASSES = 150, 8
 
 @dataclass(frozen=True)
 class Settings:
+    loss: str
     regularizer: Regularizer
     penalty: float
     sparsity: float | None
@@ -34,6 +37,14 @@ class Settings:
     max_iter: int
     tol: float
     seed: int
+
+    def objective(self, sample: Problem) -> AnyObjective:
+        if self.loss == "kl":
+            return PoissonObjective.in_memory(sample, self.penalty, self.sparsity)
+        return Objective(sample, self.regularizer, self.penalty, self.sparsity)
+
+    def start(self, sample: Problem, n_programs: int) -> Start:
+        return (poisson_start if self.loss == "kl" else start)(sample, n_programs, self.init, self.seed)
 
 
 @dataclass(frozen=True)
@@ -66,37 +77,66 @@ def sample_size(problem: Problem, n_programs: int) -> int:
 def fit_nmf(problem: Problem, n_programs: int, settings: Settings) -> NmfFit:
     n_rows, n_genes = problem.source.n_rows, problem.source.n_cols
     by_gene = 8.0 * n_genes * (n_programs * (12 + 4 * settings.n_restarts) + 10 * problem.n_batches)
-    require_memory(10.0 * n_rows * n_programs + by_gene, "The fit", "Lower n_comps, or choose fewer genes.")
+    by_cell = (42.0 if settings.loss == "kl" else 10.0) * n_rows * n_programs
+    require_memory(by_cell + by_gene, "The fit", "Lower n_comps, or choose fewer genes.")
     sample, cells = problem.sample(sample_size(problem, n_programs), settings.seed)
     descent, runs = _fit_sample(sample, n_programs, settings)
+    problem.source.runtime.progress.plan("scoring all cells", cells=n_rows)
+    finish = _finish_poisson if settings.loss == "kl" else _finish_squares
+    return _result(problem, *finish(problem, descent, cells, settings), runs, len(cells))
 
-    objective = replace(descent.objective, problem=problem)
-    step = ByCell(problem, sample, cells, n_programs, priced=objective.penalty > 0 or objective.sparsity is not None)
-    progress = problem.source.runtime.progress
-    progress.plan("scoring all cells", cells=n_rows)
-    state = step(descent.state.genes, descent.state, 0.0)
+
+def _finish_squares(problem: Problem, descent: Descent, cells: np.ndarray, settings: Settings) -> tuple[Descent, float]:
+    """The fit on all cells, from that on the sample of `cells`, and how far the usages are from their optimum."""
+    sample, objective = descent.objective.problem, replace(descent.objective, problem=problem)
+    priced = objective.penalty > 0 or objective.sparsity is not None
+    step = ByCell(problem, sample, cells, len(descent.state.prices), priced)
+    state = step(objective, descent.state.genes, descent.state, 0.0)
     usage_residual = 0.0
     if len(cells) < problem.n_cells:
-        progress.plan("refining on all cells", cells=min(settings.max_iter, _USUAL_PASSES) * n_rows)
-        descent = descend(objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=1)
+        descent = _refined(objective, state, step, settings)
     elif (value := objective.value(state.genes, state.moments)) <= descent.trace[-1] + 1e-13 * problem.total_squares:
         # This only completes the last step for the usages, so that a projection gives the same.
         descent = replace(descent, state=state, trace=[*descent.trace[:-1], value])
     else:
         # Programs that a penalty has made all but equal leave their prices undetermined.
         swept = descent.state
-        further = ByColumn(sample, settings.seed)(swept.genes, swept, 0.0).usages
+        further = ByColumn(sample, settings.seed)(objective, swept.genes, swept, 0.0).usages
         usage_residual = float(np.abs(further - swept.usages).max() / swept.usages.max())
         state.usages[cells] = swept.usages
         descent = replace(descent, state=replace(swept, usages=state.usages))
-    return _result(problem, descent, runs, usage_residual, len(cells))
+    return descent, usage_residual
 
 
-def fit_in_memory(objective: Objective, initial: Start, settings: Settings, tick: float = 0) -> Descent:
+def _finish_poisson(problem: Problem, descent: Descent, cells: np.ndarray, settings: Settings) -> tuple[Descent, float]:
+    objective = PoissonObjective(problem, descent.objective.penalty, descent.objective.sparsity)
+    genes, usages = descent.state.genes, None
+    if len(cells) < problem.n_cells:
+        state = PoissonStep(exact=True).swept(objective, genes, None)
+        descent = _refined(objective, state, PoissonStep(), settings)
+        assert isinstance(descent.objective, PoissonObjective)
+        objective, genes, usages = descent.objective, descent.state.genes, descent.state.usages
+    state = PoissonStep(exact=True).swept(objective, genes, usages)
+    trace = [*descent.trace[:-1], objective.value(state.genes, state.moments)]
+    return replace(descent, objective=objective, state=state, trace=trace), 0.0
+
+
+def _refined(objective: AnyObjective, state: State, step: UsageStep, settings: Settings) -> Descent:
+    source = objective.problem.source
+    source.runtime.progress.plan("refining on all cells", cells=min(settings.max_iter, _USUAL_PASSES) * source.n_rows)
+    return descend(objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=1)
+
+
+def fit_in_memory(objective: AnyObjective, initial: Start, settings: Settings, tick: float = 0) -> Descent:
     """The paper's descent, on a problem that `Problem.sample` gave."""
     genes, usages = initial
-    step = ByColumn(objective.problem, settings.seed)
-    state = step.swept(genes, usages, np.zeros(len(usages)))
+    step: PoissonStep | ByColumn
+    if isinstance(objective, PoissonObjective):
+        step = PoissonStep()
+        state = step.swept(objective, genes, usages.T)
+    else:
+        step = ByColumn(objective.problem, settings.seed)
+        state = step.swept(genes, usages, np.zeros(len(usages)))
     return descend(
         objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=_WINDOW_IN_MEMORY, tick=tick
     )
@@ -104,17 +144,18 @@ def fit_in_memory(objective: Objective, initial: Start, settings: Settings, tick
 
 def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[Descent, np.ndarray | None]:
     """One fit, or the fit that starts from the consensus of several, and then also their programs."""
-    objective = Objective(sample, settings.regularizer, settings.penalty, settings.sparsity)
     progress, n_restarts = sample.source.runtime.progress, settings.n_restarts
     progress.plan("fitting", steps=min(settings.max_iter, _USUAL_ITERATIONS))
-    best = fit_in_memory(objective, start(sample, n_programs, settings.init, settings.seed), settings, tick=1)
+    best = fit_in_memory(settings.objective(sample), settings.start(sample, n_programs), settings, tick=1)
     if n_restarts == 1:
         return best, None
     # One penalty for all, so that their objectives compare.
     fixed, runs = replace(best.objective, sparsity=None), [best.state.genes.programs]
     progress.plan("restarts", steps=n_restarts)
     for seed in np.random.default_rng(settings.seed).integers(2**31, size=n_restarts - 1):
-        descent = fit_in_memory(fixed, start(sample, n_programs, "random", int(seed)), settings)
+        descent = fit_in_memory(
+            fixed, replace(settings, init="random", seed=int(seed)).start(sample, n_programs), settings
+        )
         runs.append(descent.state.genes.programs)
         best = min(best, descent, key=lambda item: item.trace[-1])
         progress.step()
@@ -124,11 +165,11 @@ def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[D
 
 
 def _result(
-    problem: Problem, descent: Descent, runs: np.ndarray | None, usage_residual: float, n_sampled: int
+    problem: Problem, descent: Descent, usage_residual: float, runs: np.ndarray | None, n_sampled: int
 ) -> NmfFit:
     state = descent.state
     programs, usages = state.genes.programs, state.usages
-    shares = state.moments.gram.diagonal() * np.sum(programs**2, axis=1) / problem.total_squares
+    shares = descent.objective.strengths(state.genes, state.moments)
     order = np.argsort(-shares, kind="stable")
     for first in range(0, len(usages), 2**16):  # in place: a second copy would double the memory of a large fit
         usages[first : first + 2**16] = usages[first : first + 2**16, order]
@@ -142,7 +183,7 @@ def _result(
         variance_ratio=shares[order],
         stability=None if runs is None else stabilities(runs, programs[order]).mean(axis=0),
         penalty=descent.objective.penalty,
-        relative_error=problem.error(state.genes, state.moments) / problem.total_squares,
+        relative_error=descent.objective.relative_error(state.genes, state.moments),
         kkt_residual=max(descent.objective.kkt_residual(state.genes, state.moments), usage_residual),
         trace=np.array(descent.trace),
         n_iter=descent.n_iter,

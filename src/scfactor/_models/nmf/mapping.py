@@ -10,8 +10,9 @@ from scfactor._engine import Block, BlockSource, Partial, Rows, Runtime
 from scfactor._engine.jit import kernel, plain
 from scfactor._engine.products import as_panels, times
 from scfactor._engine.resources import require_memory
-from scfactor._models.design import group_means
+from scfactor._models.design import group_means, group_sums
 from scfactor._models.nmf.nnls import Nnls
+from scfactor._models.nmf.poisson import EXACT, best_scalings, solve_cells
 from scfactor._models.nmf.problem import Genes, Problem, best_baselines
 from scfactor._models.nmf.usages import solve_in_memory
 
@@ -19,6 +20,7 @@ _BASELINE_CELLS = 16_384
 _BASELINE_TOL = 1e-6
 _BASELINE_ITERATIONS = 2000
 _ROUNDS_ON_ALL_CELLS = 3
+_SCALING_ROUNDS, _SCALING_TOL = 50, 3e-3
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,36 @@ def project_cells(problem: Problem, genes: Genes, thresholds: np.ndarray, unseen
     return solve_in_memory(solver, targets, None, runtime, out=targets)
 
 
+def map_counts(source: BlockSource, programs: np.ndarray, max_iter: int, tol: float) -> Mapped:
+    """One pass: the Poisson usages. A length is here the root of a deviance, that of the cell from even usages."""
+    _require_room(source.n_rows, len(programs))
+    source.runtime.progress.plan("solving", cells=source.n_rows)
+    return Mapped(**source.map_reduce(_map_count_block, (programs.T.copy(), max_iter, tol)))
+
+
+def project_counts(problem: Problem, genes: Genes, thresholds: np.ndarray, unseen: np.ndarray) -> np.ndarray:
+    """`project_cells` for a Poisson fit, whose prices are thresholds times the programs' sums."""
+    programs, scalings = genes.programs, genes.baselines.copy()
+    _require_room(problem.source.n_rows, len(programs))
+    prices, progress = thresholds * programs.sum(axis=1), problem.source.runtime.progress
+
+    def usages_of(cells: Problem, effort: tuple[int, float]) -> np.ndarray:
+        shared = (programs.T.copy(), scalings @ programs.T + prices, effort)
+        return cells.source.map_reduce(_project_count_block, shared, {"batch": cells.batch})["usages"]
+
+    if (new := problem.filled & unseen[problem.batch]).any():
+        sample = problem.sample(_BASELINE_CELLS, seed=0, among=new)[0]
+        progress.plan("new batches", steps=_SCALING_ROUNDS)
+        for _ in range(_SCALING_ROUNDS):
+            expected = group_sums(usages_of(sample, (_SCALING_ROUNDS, 1e-4)), sample.batch, len(unseen)) @ programs
+            earlier, scalings[unseen] = scalings[unseen], best_scalings(sample.batch_sums, expected)[unseen]
+            progress.step()
+            if np.average(np.abs(scalings[unseen] / earlier - 1), weights=expected[unseen] + 1e-9) < _SCALING_TOL:
+                break
+    progress.plan("scoring", cells=problem.source.n_rows)
+    return usages_of(problem, EXACT)
+
+
 @dataclass(frozen=True)
 class _BaselineEstimate:
     """The fit's objective with the programs fixed. It is convex, and is solved by accelerated alternation."""
@@ -105,6 +137,24 @@ def _map_block(block: Block, _rows: Rows, shared: tuple[np.ndarray, np.ndarray, 
     return Partial(
         rows={"usages": usages, "residuals": np.sqrt(errors.clip(0)), "lengths": np.sqrt(squares), "n_iter": n_iter}
     )
+
+
+def _project_count_block(block: Block, rows: Rows, shared: tuple[np.ndarray, np.ndarray, tuple[int, float]]) -> Partial:
+    factors, costs, effort = shared
+    return Partial(rows={"usages": solve_cells(block, factors, costs[rows["batch"]], *effort)[0]})
+
+
+def _map_count_block(block: Block, _rows: Rows, shared: tuple[np.ndarray, int, float]) -> Partial:
+    factors, *effort = shared
+    costs, cell = np.tile(factors.sum(axis=0), (block.n_rows, 1)), np.repeat(range(block.n_rows), np.diff(block.indptr))
+
+    def solved(max_sweeps: int, tol: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        usages, means, n_iter = solve_cells(block, factors, costs, max_sweeps, tol)
+        halves = np.bincount(cell, block.data * (np.log(block.data / means) - 1), block.n_rows) + usages @ costs[0]
+        return usages, np.sqrt(2 * halves.clip(0)), n_iter
+
+    usages, residuals, n_iter = solved(int(effort[0]), effort[1])
+    return Partial(rows={"usages": usages, "residuals": residuals, "lengths": solved(0, 0.0)[1], "n_iter": n_iter})
 
 
 @kernel

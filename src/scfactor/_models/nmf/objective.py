@@ -30,6 +30,18 @@ class Objective:
         """λ."""
         return self.penalty * self.problem.n_cells
 
+    @property
+    def scale(self) -> float:
+        """The objective of no programs at all."""
+        return self.problem.total_squares
+
+    def relative_error(self, genes: Genes, moments: Moments) -> float:
+        return self.problem.error(genes, moments) / self.scale
+
+    def strengths(self, genes: Genes, moments: Moments) -> np.ndarray:
+        """Each program's own sum of squares, over that of the data."""
+        return moments.gram.diagonal() * np.sum(genes.programs**2, axis=1) / self.scale
+
     def value(self, genes: Genes, moments: Moments) -> float:
         ridge = BASELINE_RIDGE * float(np.vdot(genes.baselines, genes.baselines))
         return self.problem.error(genes, moments) + self.weight * self.regularizer.value(genes.programs) + ridge

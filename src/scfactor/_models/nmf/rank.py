@@ -7,9 +7,7 @@ import numpy as np
 from scfactor._engine.resources import require_memory
 from scfactor._models.nmf.consensus import consensus_programs, stabilities
 from scfactor._models.nmf.fit import Settings, fit_in_memory, sample_size
-from scfactor._models.nmf.objective import Objective
 from scfactor._models.nmf.problem import Problem
-from scfactor._models.nmf.starts import start
 from scfactor._models.rank import RankChoice
 
 CRITERIA = ("stability", "error")
@@ -17,6 +15,8 @@ STABLE = 0.5
 """The silhouette from which a program counts as found again."""
 
 _MOST_CELLS = 8192
+# A program speaks fully against its rank at the first stability, and fully for it at the second.
+_AGAINST, _FOR = 0.4, 0.8
 
 
 def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: Settings) -> RankChoice:
@@ -30,25 +30,29 @@ def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: S
     errors = np.empty((len(ranks), n_restarts))
     for restart, seed in enumerate(np.random.default_rng(settings.seed).integers(2**31, size=n_restarts).tolist()):
         half = sample.sample(-(-sample.n_cells // 2), seed)[0]
-        objective = Objective(half, settings.regularizer, settings.penalty, settings.sparsity)
+        own = replace(settings, seed=seed)
+        objective = settings.objective(half)
         progress.plan(f"start {restart + 1} of {n_restarts}", steps=ranks.sum())
         for index, rank in enumerate(ranks):
-            state = fit_in_memory(objective, start(half, rank, settings.init, seed), replace(settings, seed=seed)).state
+            state = fit_in_memory(objective, own.start(half, rank), own).state
             runs[index].append(state.genes.programs)
-            errors[index, restart] = half.error(state.genes, state.moments) / half.total_squares
+            errors[index, restart] = objective.relative_error(state.genes, state.moments)
             progress.step(rank)
     silhouettes = [stabilities(own, consensus_programs(own, own[0])) for own in map(np.array, runs)]
     by_restart = np.array([own.mean(axis=1) for own in silhouettes])
-    table = {"rank": ranks, "least_stability": np.array([own.mean(axis=0).min() for own in silhouettes])}
+    by_program = [np.sort(own.mean(axis=0))[::-1] for own in silhouettes]
+    table = {
+        "rank": ranks,
+        "support": np.array([np.interp(own, (_AGAINST, _FOR), (-1, 1)).sum() for own in by_program]),
+        "n_stable": np.array([np.sum(own >= STABLE) for own in by_program]),
+        "least_stability": np.array([own[-1] for own in by_program]),
+    }
     for name, values in (("stability", by_restart), ("error", errors)):
         table |= {name: values.mean(axis=1), f"{name}_se": values.std(axis=1, ddof=1) / np.sqrt(n_restarts)}
-    chosen = _last_stable(table["least_stability"]) if criterion == "stability" else _elbow(ranks, table["error"])
-    return RankChoice(int(ranks[chosen]), criterion, table, {"n_restarts": n_restarts, "n_sampled": sample.n_cells})
-
-
-def _last_stable(least: np.ndarray) -> int:
-    stable = np.flatnonzero(least >= STABLE)
-    return int(stable[-1] if len(stable) else np.argmax(least))
+    chosen = int(np.argmax(table["support"])) if criterion == "stability" else _elbow(ranks, table["error"])
+    padded = np.array([np.pad(own, (0, ranks[-1] - len(own)), constant_values=np.nan) for own in by_program])
+    info = {"n_restarts": n_restarts, "n_sampled": sample.n_cells, "program_stability": padded}
+    return RankChoice(int(ranks[chosen]), criterion, table, info)
 
 
 def _elbow(ranks: np.ndarray, errors: np.ndarray) -> int:

@@ -1,7 +1,10 @@
 """Start values, for a problem in memory: the genes' unknowns, and usages (programs × cells) that average 1."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from scfactor._models.nmf.poisson import best_scalings
 from scfactor._models.nmf.problem import Genes, Problem
 from scfactor._models.svd import Operator, leading_svd
 
@@ -9,6 +12,8 @@ INITS = ("nndsvd", "random")
 Start = tuple[Genes, np.ndarray]
 
 _POWER_STEPS = 4
+# A Poisson mean of zero is ruled out by a single count, so this share of a start is spread evenly.
+_EVEN_SHARE = 0.1
 
 
 def start(problem: Problem, n_programs: int, init: str, seed: int) -> Start:
@@ -18,6 +23,18 @@ def start(problem: Problem, n_programs: int, init: str, seed: int) -> Start:
     means = usages.mean(axis=1, keepdims=True)
     usages = np.divide(usages, means, out=np.ones(usages.shape), where=means > 0)
     return Genes(programs * means, baselines), usages
+
+
+def poisson_start(problem: Problem, n_programs: int, init: str, seed: int) -> Start:
+    """That of least squares, on genes of equal Poisson noise. The scalings begin with all that batches differ in."""
+    sums = problem.batch_sums
+    means = sums.sum(axis=0) / problem.n_cells
+    scales = np.sqrt(np.where(means > 0, means, 1))
+    (programs, _), usages = start(replace(problem, scales=scales, batch_sums=sums / scales), n_programs, init, seed)
+    programs = (1 - _EVEN_SHARE) * programs * scales + _EVEN_SHARE * means / n_programs
+    scalings = best_scalings(sums, np.outer(sums.sum(axis=1), means / means.sum()))
+    usages = (1 - _EVEN_SHARE) * usages + _EVEN_SHARE
+    return Genes(programs, scalings if problem.n_batches > 1 else np.ones(sums.shape)), usages
 
 
 def _start_baselines(problem: Problem) -> np.ndarray:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from scfactor._engine import Block, Partial, Rows, Runtime
 from scfactor._models.nmf.nnls import Nnls
-from scfactor._models.nmf.problem import Genes, Moments, Problem, block_targets, moment_sums
+from scfactor._models.nmf.problem import Genes, Problem, block_targets, moment_sums
 from scfactor._models.nmf.simplex import sweep_usages
 
 _SWEEPS = 3
@@ -24,13 +24,14 @@ class State:
     genes: Genes
     usages: np.ndarray
     """Cells × programs."""
-    moments: Moments
+    moments: Any
+    """What the objective needs of the usages."""
     prices: np.ndarray
     """The multipliers μ of the column sums: at the optimum each cell minimises its error + 2 μᵀh."""
 
 
 class UsageStep(Protocol):
-    def __call__(self, genes: Genes, state: State, momentum: float) -> State:
+    def __call__(self, objective: Any, genes: Genes, state: State, momentum: float) -> State:
         """Usages for `genes`, which follow those of `state` and were extrapolated by `momentum`."""
 
     def revived(self, state: State) -> State:
@@ -48,7 +49,7 @@ class ByColumn:
         self._earlier: np.ndarray | None = None
         self._n_revivals = 0
 
-    def __call__(self, genes: Genes, state: State, momentum: float) -> State:
+    def __call__(self, objective: Any, genes: Genes, state: State, momentum: float) -> State:
         current = state.usages.T
         if momentum > 0 and self._earlier is not None:
             usages = current - self._earlier
@@ -102,7 +103,7 @@ class ByCell:
         self._usages = np.zeros((problem.source.n_rows, n_programs))
         self._accepted: tuple[State, np.ndarray] | None = None
 
-    def __call__(self, genes: Genes, state: State, momentum: float) -> State:
+    def __call__(self, objective: Any, genes: Genes, state: State, momentum: float) -> State:
         if not self._priced:
             return self._solved(genes, np.zeros(len(state.prices)))
         if self._accepted is None or self._accepted[0] is not state:

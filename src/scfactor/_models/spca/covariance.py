@@ -29,6 +29,8 @@ class Covariance:
     n_free: int
     """The cells, less the terms that were regressed out."""
     progress: Progress
+    peaks: np.ndarray
+    """How far each gene's largest value lies above its mean; 0 if that is not known."""
 
     @property
     def n_genes(self) -> int:
@@ -53,7 +55,7 @@ class Covariance:
             return np.ascontiguousarray(self.times(wide)[:, genes]) / scale
 
         variances, magnitudes = self.variances[genes] / scale**2, self.magnitudes[genes] / scale
-        return replace(self, times=times, variances=variances, magnitudes=magnitudes)
+        return replace(self, times=times, variances=variances, magnitudes=magnitudes, peaks=self.peaks[genes] / scale)
 
     def deflated(self, slopes: np.ndarray) -> Covariance:
         """The covariance of what is left after regression on orthonormal scores with these `slopes`."""
@@ -93,7 +95,8 @@ def given_covariance(matrix: np.ndarray, n_cells: int, centred: bool, runtime: R
     matrix[np.diag_indices_from(matrix)] *= 1 + _least_jitter(matrix)
     variances = matrix.diagonal().copy()
     product = matrix_product(matrix, runtime)
-    return Covariance(product, variances, np.sqrt(variances), n_cells, n_cells - centred, runtime.progress)
+    peaks = np.zeros(len(variances))
+    return Covariance(product, variances, np.sqrt(variances), n_cells, n_cells - centred, runtime.progress, peaks)
 
 
 def _least_jitter(matrix: np.ndarray) -> float:

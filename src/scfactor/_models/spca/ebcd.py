@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from scfactor._models.spca.components import Components, score_weights
 from scfactor._models.spca.covariance import Covariance
@@ -14,13 +15,20 @@ from scfactor._models.spca.priors import Family
 from scfactor._models.spca.solver import BlockSolver, Shrunk, polar
 from scfactor._models.spca.subspace import Subspace, complement, leading_subspace
 
-NOISE_MODELS = ("constant", "per_gene")
+NOISE_MODELS = ("auto", "constant", "per_gene")
 _PRIOR_TOL = 1e-4
 _GREEDY_TOL = 1e-4
 # In Tracy–Widom units. The largest eigenvalue of noise exceeds the first in 1% of data sets, and the second in 93%.
 _ABOVE_NOISE, _BELOW_NOISE = 2.0, -3.0
 # Signal that has faded to this level probably goes on into the noise.
 _FAINT = 20.0
+# A gene's largest value is held to the weight of one in so many cells, once its square is so many variances.
+_LEAST_CELLS, _USUAL_PEAK = 20, 50.0
+# The genes share one noise variance if the logs of their own spread at most so many times as far as by chance,
+# and none lies further from the rest than so many standard errors.
+_EVEN_SPREAD, _EVEN_REACH = 1.3, 7.0
+# That is not even tried if a tenth of the genes have so many times less variance than the median one.
+_CLEARLY_UNEVEN = 3.0
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,9 @@ class EmpiricalBayes:
         if per_gene:
             # Without a floor the ELBO grows without bound as a component copies one gene.
             least = np.maximum(0.005 * variances, 0.01 * np.median(variances))
+            # Two rare genes that meet in one cell would pass for a component, so no cell may weigh too much.
+            extreme = covariance.peaks**2 - _USUAL_PEAK * variances
+            least = np.maximum(least, extreme / max(covariance.n_cells / _LEAST_CELLS, _USUAL_PEAK))
         return cls(family, variances, covariance.n_cells, per_gene, least)
 
     def noise(self, residuals: np.ndarray) -> np.ndarray:
@@ -83,12 +94,38 @@ class EmpiricalBayes:
         return Beliefs(means, gain, means * precision, kept * precision, variances, lfsr, list(priors), noise, misfit)
 
 
+Greedy = tuple[Subspace, np.ndarray, Beliefs | None, list[float]]
+"""The subspace, the scores in it, the beliefs if there is a component, and the gain of each."""
+
+
+def first_stage(
+    covariance: Covariance, most_comps: int, family: Family, noise: str, seed: int
+) -> tuple[EmpiricalBayes, Greedy]:
+    """The greedy stage. For "auto" the genes share their noise, unless that fit shows that they differ in it."""
+    low, middle = np.quantile(covariance.variances, [0.1, 0.5])
+    if noise == "constant" or (noise == "auto" and middle < _CLEARLY_UNEVEN * low):
+        model = EmpiricalBayes.of(covariance, family, False)
+        found = add_greedily(covariance, model, most_comps, seed)
+        if noise == "constant" or _has_even_noise(covariance, found):
+            return model, found
+    model = EmpiricalBayes.of(covariance, family, True)
+    return model, add_greedily(covariance, model, most_comps, seed)
+
+
+def _has_even_noise(covariance: Covariance, found: Greedy) -> bool:
+    """A gene that a component has copied shows too, by how little is left of it."""
+    space, coordinates, _, _ = found
+    left = covariance.variances - np.sum((coordinates @ space.compact) ** 2, axis=0)
+    logs = np.log(np.maximum(left, 1e-9 * covariance.variances.mean()))
+    distances = np.abs(logs - logs.mean()) / math.sqrt(2 / max(covariance.n_free - len(coordinates), 1))
+    return bool(np.sqrt(np.mean(distances**2)) <= _EVEN_SPREAD and distances.max() <= _EVEN_REACH)
+
+
 def fit_ebcd(
-    covariance: Covariance, most_comps: int, family: Family, per_gene: bool, max_iter: int, tol: float, seed: int
+    covariance: Covariance, most_comps: int, family: Family, noise: str, max_iter: int, tol: float, seed: int
 ) -> Components:
     """Algorithm 1. The objective is the ELBO of equation 34."""
-    model = EmpiricalBayes.of(covariance, family, per_gene)
-    space, coordinates, beliefs, _ = add_greedily(covariance, model, most_comps, seed)
+    model, (space, coordinates, beliefs, added) = first_stage(covariance, most_comps, family, noise, seed)
     gains, converged = [0.0], True
     if beliefs is None:
         beliefs = model(np.zeros((1, covariance.n_genes)), None)
@@ -100,18 +137,16 @@ def fit_ebcd(
         beliefs = solver.state
         weights, slopes = score_weights(covariance, beliefs.gradient)
         gains[-1] += float(np.vdot(beliefs.gradient, slopes - solver.slopes))
+        if model.per_gene:
+            beliefs = replace(beliefs, lfsr=np.maximum(beliefs.lfsr, _unrelated(model, weights, slopes, beliefs.noise)))
     sizes = np.linalg.norm(beliefs.loadings, axis=1)
     objective = model.null_elbo + np.array(gains)
-    return Components(beliefs.loadings, weights, slopes, sizes, objective, converged, {"beliefs": beliefs})
+    details = {"beliefs": beliefs, "per_gene": model.per_gene, "n_added": len(added)}
+    return Components(beliefs.loadings, weights, slopes, sizes, objective, converged, details)
 
 
-def add_greedily(
-    covariance: Covariance, model: EmpiricalBayes, most_comps: int, seed: int
-) -> tuple[Subspace, np.ndarray, Beliefs | None, list[float]]:
-    """Fit one component after another to the residuals, until one is null.
-
-    It returns the subspace, the scores in it, the beliefs if there is a component, and the gain of each.
-    """
+def add_greedily(covariance: Covariance, model: EmpiricalBayes, most_comps: int, seed: int) -> Greedy:
+    """Fit one component after another to the residuals, until one is null."""
     noise = model.noise(model.squares)
     space = leading_subspace(covariance, most_comps, seed, 1 / noise)
     covariance.progress.plan("adding components", steps=most_comps)
@@ -123,7 +158,10 @@ def add_greedily(
         rest = space.within(free)
         strengths, axes = rest.spectrum(1 / noise)
         outside = model.squares - np.sum((coordinates @ space.compact) ** 2, axis=0)
-        previous, excess = excess, _excess(covariance, len(found), strengths[0], np.sum(outside / noise))
+        levels = np.maximum(outside / noise, 1e-12)
+        # Genes whose noise is held up by the floor count for less.
+        n_genes = levels.sum() ** 2 / (levels @ levels) if model.per_gene else len(levels)
+        previous, excess = excess, _excess(covariance, n_genes, len(found), strengths[0], levels.sum())
         if excess < (_BELOW_NOISE if previous < _FAINT else _ABOVE_NOISE):
             break
         signs = (1,) if model.family.symmetric else (1, -1)
@@ -143,19 +181,33 @@ def add_greedily(
     return space, coordinates, beliefs if found else None, [one.gain for one in found]
 
 
+def _unrelated(model: EmpiricalBayes, weights: np.ndarray, slopes: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Each gene's q-value for having a part in no component, which bounds its false sign rates from below.
+
+    The rates alone take the scores as known, though a gene helps to make them, and they give it a chance in every
+    component. This test is of all slopes together, less what the gene's own noise has put into them.
+    """
+    own_noise = np.maximum(model.squares - np.sum(slopes**2, axis=0), 0)
+    statistics = model.n_cells * np.sum((slopes - weights * own_noise) ** 2, axis=0) / noise
+    p_values = special.chdtrc(max(np.count_nonzero(slopes.any(axis=1)), 1), statistics)
+    order, q_values = np.argsort(-p_values), np.empty(len(p_values))
+    q_values[order] = np.minimum.accumulate(p_values[order] * len(order) / np.arange(len(order), 0, -1))
+    return q_values
+
+
 def _joined(found: list[Beliefs]) -> Beliefs:
     """As much of the beliefs as a warm start needs."""
     loadings, variances = np.vstack([one.loadings for one in found]), np.vstack([one.variances for one in found])
     return replace(found[-1], loadings=loadings, variances=variances, priors=[one.priors[0] for one in found])
 
 
-def _excess(covariance: Covariance, n_found: int, largest: float, total: float) -> float:
+def _excess(covariance: Covariance, n_genes: float, n_found: int, largest: float, total: float) -> float:
     """How far the residuals' `largest` eigenvalue lies above that of noise of the same `total` variance.
 
     The scores are free parameters, so the ELBO rises for a component of pure noise too, and the fitted prior is
     never a point mass. Nullness is judged instead on the Tracy–Widom scale (Johnstone, 2001).
     """
-    rows, columns = max(covariance.n_free - n_found, 1), max(covariance.n_genes - n_found, 1)
+    rows, columns = max(covariance.n_free - n_found, 1), max(n_genes - n_found, 1)
     noise = max(total / (rows * columns), 1 / covariance.n_cells)
     a, b = math.sqrt(rows - 0.5), math.sqrt(columns - 0.5)
     return (largest / noise - (a + b) ** 2) / ((a + b) * (1 / a + 1 / b) ** (1 / 3))

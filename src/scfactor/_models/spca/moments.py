@@ -62,6 +62,7 @@ class Moments:
             n_cells,
             n_cells - n_terms,
             source.runtime.progress,
+            self.summary.gene_max - self.summary.gene_sums / n_cells,
         )
         return covariance, Regression(means, effects)
 

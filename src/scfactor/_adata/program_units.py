@@ -1,0 +1,68 @@
+"""The units of a table of programs: as our own files record them, and as the numbers of others reveal them."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from scfactor._adata.stored import StoredFit
+from scfactor._engine.summary import Summary
+from scfactor._models.gene_regression import PER_MILLION
+from scfactor._models.nmf.problem import gene_scales
+
+_LABEL = re.compile(r"(program|gene) \[(counts|logs|values)( scaled| kl)?\]")
+# The units show, and matter, only if the genes' standard deviations span so much, in natural logs, over so many genes.
+_LEAST_SPREAD, _LEAST_GENES = 0.6, 80
+_MOST_TPM_GENES = 2000
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a fit saw its data. It travels in the first field of a file, and in `attrs["origin"]` of a DataFrame."""
+
+    data: str
+    """"counts", "logs", or "values" if that is not known."""
+    treatment: str
+    """"scaled", "kl", or nothing."""
+
+    @classmethod
+    def of(cls, fit: StoredFit) -> Origin:
+        data = str(fit.info["data_scale"]["kind"]) if "data_scale" in fit.info else "values"
+        return cls(data, "kl" if fit.params.get("loss") == "kl" else "scaled" if fit.has("scale") else "")
+
+    @classmethod
+    def parse(cls, label: str) -> Origin | None:
+        found = _LABEL.fullmatch(label)
+        return None if found is None else cls(found[2], (found[3] or "").strip())
+
+    @classmethod
+    def of_table(cls, table: pd.DataFrame) -> Origin | None:
+        return cls.parse(f"program [{table.attrs.get('origin')}]")
+
+    def __str__(self) -> str:
+        return f"{self.data} {self.treatment}".strip()
+
+
+def sums_to_a_million(programs: np.ndarray) -> bool:
+    """Or nearly, as cNMF's `gene_spectra_tpm` do."""
+    return bool(abs(np.median(programs.sum(axis=1)) / PER_MILLION - 1) < 0.2)
+
+
+def follows_abundance(programs: np.ndarray, summary: Summary) -> bool:
+    """Whether the programs grow with the genes' means, as counts do, and not with their means over their spread."""
+    typical = (programs / np.maximum(programs.sum(axis=1, keepdims=True), 1e-300)).mean(axis=0)
+    usable = (typical > 0) & ~summary.constant_genes & (summary.gene_nonzero >= 5)
+    if usable.sum() < _LEAST_GENES or (spread := np.log(gene_scales(summary)[usable])).std() < _LEAST_SPREAD:
+        return False
+    # The slope is 1 for counts and 0 for scaled genes. A query unlike the reference lowers it.
+    return bool(np.polyfit(spread, np.log(typical[usable] / summary.gene_sums[usable]) + spread, 1)[0] > 0.6)
+
+
+def telling_genes(programs: np.ndarray) -> np.ndarray:
+    """Marks the genes in which programs of counts differ most, for their Poisson noise."""
+    parts = programs / np.maximum(programs.sum(axis=1, keepdims=True), 1e-300)
+    contrast = parts.var(axis=0) / np.maximum(parts.mean(axis=0), 1e-300)
+    return contrast >= np.sort(contrast)[-_MOST_TPM_GENES:][0]

@@ -1,0 +1,242 @@
+"""Poisson NMF, X ~ Poisson(scalings[batch] · H Wᵀ): its objective, and the two halves of an iteration.
+
+`Genes.baselines` holds the scalings here, which are 1 where there is one batch.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logit, xlogy
+
+from scfactor._engine import Block, GroupSums, Partial, Rows
+from scfactor._engine.block import as_block
+from scfactor._engine.products import transposed_times
+from scfactor._engine.sums import present_groups
+from scfactor._models.design import group_sums
+from scfactor._models.nmf.objective import SPARSITY_SLACK
+from scfactor._models.nmf.poisson_rows import descend_rows
+from scfactor._models.nmf.problem import Genes, Problem
+from scfactor._models.nmf.usages import State
+
+PRIOR_COUNTS = 5.0
+"""A scaling is shrunk to 1 as if by so many more counts that need none."""
+_SWEEPS = 2
+EXACT = (1000, 1e-7)
+"""The most sweeps, and the tolerance, of usages that are solved to the end."""
+_GENES_PER_TASK = 128
+# Of a gene's mean loading: how far from zero a streamed step can see.
+_REACH = 0.1
+# Of a gene's mean loading: where the penalty levels off.
+_KNEE = 0.1
+_FIRST_PENALTY, _LARGEST_PENALTY, _LARGEST_RISE = 0.05, 100.0, 0.25
+
+
+class Moments(NamedTuple):
+    """What a pass finds at `genes` and the usages H, with μ = H Wᵀ."""
+
+    genes: Genes
+    divergence: float
+    batch_totals: np.ndarray
+    """Batches × programs: the sums of H."""
+    pulls: np.ndarray
+    """Programs × genes: Hᵀ (X / μ)."""
+    bends: np.ndarray | None
+    """Hᵀ (X · H1 / μ²), for the step of a fit that streams."""
+    usages: np.ndarray
+
+
+@dataclass(frozen=True)
+class PoissonObjective:
+    """The Kullback–Leibler divergence + n · penalty · Σ a log(1 + W / a) + the prior of the scalings.
+
+    With the usages' sums fixed, Σ W is the sum of the means, so a plain L1 penalty would shrink all of W by one
+    factor and make no zeros. This one is L1 for loadings below a gene's small size a, and levels off above it.
+    """
+
+    problem: Problem
+    penalty: float
+    sparsity: float | None = None
+    by_gene: Block | None = None
+    """Xᵀ, if the problem is in memory."""
+
+    @classmethod
+    def in_memory(cls, problem: Problem, penalty: float, sparsity: float | None) -> PoissonObjective:
+        matrix = problem.source.gather(np.arange(problem.source.n_rows)).to_matrix()
+        return cls(problem, penalty, sparsity, as_block(matrix.T))
+
+    @property
+    def scale(self) -> float:
+        return float(self.problem.batch_sums.sum())
+
+    def value(self, genes: Genes, moments: Moments) -> float:
+        """Exact where the moments were found. Elsewhere it is that of a parabola whose minimum is at `genes`."""
+        programs, scalings = moments.genes
+        knees = self._knees(len(programs))
+        value = moments.divergence + self.penalty * self.problem.n_cells * np.sum(knees * np.log1p(programs / knees))
+        value += PRIOR_COUNTS * np.sum(scalings - 1 - np.log(scalings))
+        if genes is not moments.genes:
+            value += 0.5 * np.vdot(self._costs(moments.genes, moments) - moments.pulls, genes.programs - programs)
+        return float(value)
+
+    def improved(self, genes: Genes, moments: Moments) -> Genes:
+        costs = self._costs(genes, moments)
+        programs = self._streamed(genes.programs, costs, moments) if self.by_gene is None else self._swept(moments)
+        if self.problem.n_batches == 1:
+            return Genes(programs, genes.baselines)
+        return Genes(programs, best_scalings(self.problem.batch_sums, moments.batch_totals @ programs))
+
+    def kkt_residual(self, genes: Genes, moments: Moments) -> float:
+        """The longest step of a scaled gradient method, over the largest loading."""
+        programs, costs = genes.programs, self._costs(genes, moments)
+        steps = (programs + self._reach(len(programs))) * (moments.pulls / np.where(costs > 0, costs, 1) - 1)
+        return float(np.abs(np.maximum(steps, -programs)).max() / (programs.max() or 1.0))
+
+    def retuned(self, genes: Genes, moments: Moments) -> PoissonObjective:
+        """With a penalty a little nearer to that of the wanted share of zeros; itself if that share holds."""
+        if self.sparsity is None:
+            return self
+        zeros, slack = float(np.mean(genes.programs == 0)), max(SPARSITY_SLACK, 1 / genes.programs.size)
+        at_limit = self.penalty == 0 if zeros > self.sparsity else self.penalty >= _LARGEST_PENALTY
+        if abs(zeros - self.sparsity) <= slack or at_limit:
+            return self
+        gap = np.diff(logit(np.clip([zeros, self.sparsity], 1e-4, 1 - 1e-4)))[0]
+        penalty = (self.penalty + _FIRST_PENALTY) * np.exp(np.clip(2 * gap, -_LARGEST_RISE, _LARGEST_RISE))
+        return replace(self, penalty=float(np.clip(penalty - _FIRST_PENALTY, 0, _LARGEST_PENALTY)))
+
+    def prices(self, programs: np.ndarray) -> np.ndarray:
+        """What the penalty gains from a unit of usage, once that is moved into the program's scale."""
+        return self.penalty * np.sum(programs / (1 + programs / self._knees(len(programs))), axis=1)
+
+    def relative_error(self, genes: Genes, moments: Moments) -> float:
+        """Over the divergence of one program for all cells."""
+        return max(moments.divergence, 0.0) / self._null_divergence
+
+    def strengths(self, genes: Genes, moments: Moments) -> np.ndarray:
+        """Each program's share of the counts."""
+        return np.sum(moments.batch_totals.T @ genes.baselines * genes.programs, axis=1) / self.scale
+
+    @cached_property
+    def _null_divergence(self) -> float:
+        by_gene = self.problem.batch_sums.sum(axis=0)
+        within = self.problem.source.map_reduce(_entropy_of_block)["entropy"]
+        return max(float(within - xlogy(by_gene, by_gene / self.scale).sum()), 1e-12 * self.scale)
+
+    @cached_property
+    def _gene_means(self) -> np.ndarray:
+        return self.problem.batch_sums.sum(axis=0) / self.problem.n_cells
+
+    def _knees(self, n_programs: int) -> np.ndarray:
+        """a. It is no larger for abundant genes than for the median one, so that they are the last to get zeros."""
+        seen = self._gene_means[self._gene_means > 0]
+        return _KNEE * np.clip(self._gene_means, seen.min(), np.median(seen)) / n_programs
+
+    def _reach(self, n_programs: int) -> np.ndarray:
+        return _REACH * self._gene_means / n_programs
+
+    def _costs(self, genes: Genes, moments: Moments) -> np.ndarray:
+        """The slope of the summed means and the penalty. The penalty is concave, so its tangent bounds it."""
+        slopes = self.penalty * self.problem.n_cells / (1 + genes.programs / self._knees(len(genes.programs)))
+        return moments.batch_totals.T @ genes.baselines + slopes
+
+    def _swept(self, moments: Moments) -> np.ndarray:
+        by_gene, programs, costs = self.by_gene, moments.genes.programs.T, self._costs(moments.genes, moments).T
+        assert by_gene is not None
+
+        def sweep(own: slice) -> np.ndarray:
+            return descend_rows(by_gene.rows(own.start, own.stop), moments.usages, costs[own], programs[own], _SWEEPS)[
+                0
+            ]
+
+        return np.vstack(self.problem.source.runtime.map_ranges(sweep, by_gene.n_rows, _GENES_PER_TASK)).T.copy()
+
+    def _streamed(self, programs: np.ndarray, costs: np.ndarray, moments: Moments) -> np.ndarray:
+        """The step of all programs at once, under a diagonal bound on the Hessian. With no reach it is that of EM."""
+        assert moments.bends is not None
+        reach, pulls = self._reach(len(programs)), moments.pulls
+        damping = np.divide(pulls, pulls + reach * moments.bends, out=np.ones(pulls.shape), where=pulls > 0)
+        return np.maximum(programs + (programs + reach) * damping * (pulls / np.where(costs > 0, costs, 1) - 1), 0)
+
+
+class PoissonStep:
+    """The usages, by a few sweeps in every cell or, if `exact`, to the end. It takes one pass."""
+
+    def __init__(self, *, exact: bool = False) -> None:
+        self._effort = EXACT if exact else (_SWEEPS, 0.0)
+        self._earlier: np.ndarray | None = None
+
+    def __call__(self, objective: PoissonObjective, genes: Genes, state: State, momentum: float) -> State:
+        usages = state.usages
+        if momentum > 0 and self._earlier is not None:
+            usages = np.maximum(usages + momentum * (usages - self._earlier), 0)
+        self._earlier = state.usages
+        return self.swept(objective, genes, usages)
+
+    def swept(self, objective: PoissonObjective, genes: Genes, usages: np.ndarray | None) -> State:
+        problem, programs, prices = objective.problem, genes.programs, objective.prices(genes.programs)
+        scalings = np.maximum(genes.baselines, 1e-8)
+        task = _Task(programs.T.copy(), scalings @ programs.T + prices, *self._effort, objective.by_gene is None)
+        rows = {"batch": problem.batch} | ({} if usages is None else {"usages": usages})
+        found = problem.source.map_reduce(_fit_block, task, rows)
+        divergence = found["log_ratios"] - np.vdot(problem.batch_sums, np.log(scalings) + 1)
+        divergence += np.vdot(found["batch_totals"] @ programs, scalings)
+        means = found["batch_totals"].sum(axis=0) / problem.n_cells
+        factors = np.divide(1.0, means, out=np.zeros(len(means)), where=means > 0)
+        usages, genes = found["usages"], Genes(programs * means[:, None], scalings)
+        usages *= factors
+        pulls, bends = ((found[name] * factors).T if name in found else None for name in ("pulls", "bends"))
+        assert pulls is not None
+        moments = Moments(genes, float(divergence), found["batch_totals"] * factors, pulls, bends, usages)
+        return State(genes, usages, moments, prices * means)
+
+    def revived(self, state: State) -> State:
+        return state
+
+    def restored(self, state: State) -> State:
+        return state
+
+
+def best_scalings(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    return (observed + PRIOR_COUNTS) / (expected + PRIOR_COUNTS)
+
+
+def solve_cells(block: Block, factors: np.ndarray, costs: np.ndarray, max_sweeps: int, tol: float) -> tuple[Any, ...]:
+    """`descend_rows`, from even usages."""
+    totals = np.asarray(block.to_matrix().sum(axis=1, dtype=float))
+    even = totals / np.maximum(costs.sum(axis=1, keepdims=True), 1e-300) * (costs > 0)
+    return descend_rows(block, factors, costs, even, max_sweeps, tol)
+
+
+class _Task(NamedTuple):
+    factors: np.ndarray
+    costs: np.ndarray
+    """Batches × programs."""
+    max_sweeps: int
+    tol: float
+    streams: bool
+
+
+def _fit_block(block: Block, rows: Rows, task: _Task) -> Partial:
+    costs, effort = task.costs[rows["batch"]], (task.max_sweeps, task.tol)
+    if "usages" in rows:
+        usages, means, _ = descend_rows(block, task.factors, costs, rows["usages"], *effort)
+    else:
+        usages, means, _ = solve_cells(block, task.factors, costs, *effort)
+    ratios, (present, local) = block.data / means, present_groups(rows["batch"])
+    sums = {
+        "log_ratios": block.data @ np.log(ratios),
+        "batch_totals": GroupSums(present, group_sums(usages, local, len(present)), len(task.costs)),
+        "pulls": transposed_times(replace(block, data=ratios.astype(np.float32)), usages),
+    }
+    if task.streams:
+        steepness = replace(block, data=(ratios / means).astype(np.float32))
+        sums["bends"] = transposed_times(steepness, usages * usages.sum(axis=1, keepdims=True))
+    return Partial(sums, {"usages": usages})
+
+
+def _entropy_of_block(block: Block, _rows: Rows, _shared: None) -> Partial:
+    values, totals = block.data.astype(float), np.asarray(block.to_matrix().sum(axis=1, dtype=float))
+    return Partial({"entropy": xlogy(values, values).sum() - xlogy(totals, totals).sum()})
