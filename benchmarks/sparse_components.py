@@ -1,4 +1,4 @@
-"""`sparse_pca` and `ebcd` beside PCA and scikit-learn: `python sparse_components.py [small] [large] [markers] [paper]`."""
+"""`sparse_pca` and `ebcd` beside PCA and scikit-learn. Parts: small, large, markers, paper."""
 
 import time
 from functools import partial

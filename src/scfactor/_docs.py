@@ -23,6 +23,7 @@ _SHARED = {
     "by": 'What ranks the genes: `"specificity"`, `"loading"`, `"weighted"` or, after\n'
     ':func:`~scfactor.tl.rank_genes`, `"zscore"` or `"expression"`. :doc:`/genes` explains them.\n'
     "The default is the specificity for NMF and `gmf`, and otherwise the loading.",
+    "modality": "For a fit of several modalities: only the features of this one.",
     "genes": "Names, positions or a boolean mask. By default all genes of the fit.",
     "cells": "Names, positions or a boolean mask. By default all cells.",
     "key": 'The key of a stored fit. By default `"gmf"` or, failing that, the only one there is.',

@@ -35,7 +35,7 @@ def require_counts(selection: Selection, summary: Summary, who: str) -> None:
     has_gene_of_ones = np.any((summary.gene_max == 1) & (summary.gene_nonzero > 0))
     if not summary.n_fractional and has_gene_of_ones:
         return
-    top = first_rows(selection.adata, selection.layer)
+    top = selection.first_rows()
     recorded = selection.layer is None and "log1p" in selection.adata.uns
     small = summary.gene_max.max() <= LARGEST_LOG and np.nanmax(top.data, initial=0) <= LARGEST_LOG
     if (

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.frames import column
+from scfactor._adata.frames import column, has_column
 from scfactor._adata.selection import Selection
 from scfactor._engine.resources import require_memory
 from scfactor._messages import listing, warn
@@ -191,7 +191,7 @@ def design_of_query(
     known, fitted_keys = text_array(record["batches"]), list(record["batch_key"])
     if not isinstance(batch_key, bool | None):
         batches = read_batches(query, batch_key, n_genes)
-    elif not batch_key and all(name in query.obs.columns for name in fitted_keys):
+    elif not batch_key and all(has_column(query, "obs", name) for name in fitted_keys):
         batches = read_batches(query, fitted_keys, n_genes)
     else:
         if not batch_key:

@@ -71,7 +71,7 @@ class GeneMatch:
 
 def match_genes(query: Selection, names: Names, gene_symbols: GeneSymbols, *, owner: str = "the fit") -> GeneMatch:
     """Find `names` in the query: as they are spelt, else in looser spellings. Repeats are paired in order."""
-    own = Names.of(query.adata)
+    own = Names.of(query.adata, query.kin)
     pair = _best_pair(own, names, _pairs_meant(own, names, gene_symbols))[0]
     have, want = own.spelt(pair[0]), names.spelt(pair[1])
     found, loose = _find(have, want)
@@ -93,8 +93,13 @@ def match_genes(query: Selection, names: Names, gene_symbols: GeneSymbols, *, ow
     ]
     if any(notes):
         warn("; ".join(filter(None, notes)) + "." + advice)
+    found = found if query.kin is None else query.kin[found]
     order = source_order(query.adata, query.layer, found[wanted])
     return GeneMatch(replace(query, genes=found[wanted][order]), wanted[order], pair[0])
+
+
+def count_matches(own: Names, other: Names, gene_symbols: GeneSymbols) -> int:
+    return _best_pair(own, other, _pairs_meant(own, other, gene_symbols))[1]
 
 
 Pair = tuple[str | None, str | None]

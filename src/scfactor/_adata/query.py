@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -41,17 +41,22 @@ class Query:
     """For each column of the source, its position in the reference's `var`."""
     batch_key: Keys | bool
     zero_genes: str
+    joins_fit: bool = False
+    """Whether these are the fitted object's other cells, which get all that the fitted ones have."""
 
     def narrowed(self, keep: np.ndarray) -> Query:
-        return Query(self.selection.narrowed(keep), self.genes[keep], self.batch_key, self.zero_genes)
+        return replace(self, selection=self.selection.narrowed(keep), genes=self.genes[keep])
 
     def check(self, summary: Summary, fit: StoredFit) -> None:
         if self.zero_genes == "warn":
             warn_if_padded(self.selection, summary, abundances(fit)[self.genes])
         warn_if_rescaled(self.selection, summary, fit.info)
 
+    def minds_shifts(self, fit: StoredFit) -> bool:
+        return self.batch_key is None and not self.joins_fit and not len(fit.info["design"]["batch_key"])
+
     def warn_if_shifted(self, shared: float, fit: StoredFit) -> None:
-        if shared > _CLEAR_SHIFT and self.batch_key is None and not len(fit.info["design"]["batch_key"]):
+        if shared > _CLEAR_SHIFT and self.minds_shifts(fit):
             warn(
                 "The query differs from the reference in many genes at once, as another batch or condition does, and "
                 "was not corrected because the reference was fitted without batches. To correct it, pass "

@@ -9,7 +9,7 @@ import numpy as np
 from scfactor._adata.design import Keys, as_names, read_design
 from scfactor._adata.nmf.shares import has_usages, program_sizes, shares
 from scfactor._adata.scales import LARGEST_LOG
-from scfactor._adata.selection import Selection, first_rows
+from scfactor._adata.selection import Selection
 from scfactor._adata.store import Writes, spread
 from scfactor._adata.stored import StoredFit
 from scfactor._engine import Runtime
@@ -50,7 +50,8 @@ def measure(fit: StoredFit, by: str | None) -> np.ndarray:
 
 
 def _has_fold_changes(fit: StoredFit) -> Any:
-    return str(fit.params.get("link")) in {"log", "logit"}
+    links = fit.info["modalities"]["link"] if "modalities" in fit.info else [fit.params["link"]]
+    return np.isin(links, ["log", "logit"])[fit.by_gene("modality") if fit.has("modality") else 0]
 
 
 def _program_specificity(fit: StoredFit) -> np.ndarray:
@@ -70,7 +71,7 @@ def rank_genes(selection: Selection, fit: StoredFit, batch_key: Keys, runtime: R
     design = read_design(selection, batch_key, absorbing=False)[0]
     require_memory(8.0 * values.shape[1] * (3 * adata.n_obs + 8 * adata.n_vars), "rank_genes", "Use fewer cells.")
     values = shares(values, program_sizes(fit)) if has_usages(fit) else values
-    top = first_rows(adata, selection.layer).data
+    top = selection.first_rows().data
     logged = np.mean(top != np.floor(top)) > 0.5 and top.max() <= LARGEST_LOG if len(top) else False
     counts = not logged and not (top < 0).any()
     tables = regress_genes(selection.open(runtime), design, values, shares=has_usages(fit), counts=counts)

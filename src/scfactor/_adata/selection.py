@@ -14,9 +14,9 @@ from anndata import AnnData
 from scipy import sparse
 
 from scfactor._adata.backed import is_backed_view, read_x, view_parts
-from scfactor._adata.frames import column, in_order, pair_names
+from scfactor._adata.frames import column, in_order, is_mudata, pair_names
 from scfactor._engine import Block, BlockSource, Runtime, open_source
-from scfactor._engine.readers import CSC_ON_DISK, RowSubset, is_dask, make_reader
+from scfactor._engine.readers import CSC_ON_DISK, Reader, RowSubset, is_dask, make_reader
 from scfactor._messages import check_flag, check_integer, listing, unknown, warn
 
 
@@ -52,6 +52,8 @@ class Selection:
     """For each column of the source, its position in `adata.var`."""
     seed: int = 0
     mask_name: str | None = None
+    kin: np.ndarray | None = None
+    """The positions of all features of the same modality, where `adata` holds several."""
 
     @property
     def name(self) -> str:
@@ -65,6 +67,20 @@ class Selection:
     def narrowed(self, keep: np.ndarray) -> Selection:
         """The same, with only those columns of the source that `keep` marks."""
         return replace(self, genes=self.genes[keep])
+
+    def reader(self, layer: str | None = None) -> Reader:
+        """Of the chosen genes, in their own matrix or in another `layer`."""
+        source = self.layer if layer is None else layer
+        columns, matrix = _stored_columns(self.adata, source)[self.genes], _matrix(self.adata, source)
+        return make_reader(matrix, None if len(columns) == matrix.shape[1] else columns)
+
+    def first_rows(self) -> Block:
+        """A look at the top of the matrix, with all genes of the modality."""
+        top = first_rows(self.adata, self.layer)
+        if self.kin is None:
+            return top
+        stored = _stored_columns(self.adata, self.layer)[self.kin]
+        return top.columns(np.unique(stored[stored >= 0]))
 
     def open(self, runtime: Runtime, layers: Mapping[str, str] | None = None) -> BlockSource:
         """The block source. `layers` maps a name in `Block.layers` to a layer of `adata`."""
@@ -91,11 +107,9 @@ def select(
 ) -> Selection:
     """Resolve the shared keywords, in both of scanpy's spellings."""
     check_adata(adata)
-    _only_one("layer", "use", layer is not None and use is not None)
-    _only_one("mask_var", "mask", mask_var is not DEFAULT_MASK and mask is not DEFAULT_MASK)
-    source = chosen_layer(adata, layer if use is None else _layer_of(adata, use), use_raw)
+    source = chosen_layer(adata, layer_of(adata, layer, use), use_raw)
     _matrix(adata, source)
-    chosen, mask_name = _gene_mask(adata, mask_var if mask is DEFAULT_MASK else mask)
+    chosen, mask_name = gene_mask(adata, mask_of(mask_var, mask))
     if adata.n_obs == 0 or not chosen.any():
         raise ValueError(f"There is nothing to work on: {adata.n_obs} cells and {chosen.sum()} chosen genes.")
     seed = resolve_seed(random_state, rng)
@@ -104,6 +118,8 @@ def select(
 
 
 def check_adata(adata: Any) -> None:
+    if is_mudata(adata):
+        raise TypeError("Of the fits, only `tl.gmf` takes a MuData object. Pass one modality, such as `mdata['rna']`.")
     if not isinstance(adata, AnnData):
         raise TypeError(f"Expected an AnnData object; got {type(adata).__name__}. Wrap it: `anndata.AnnData(X)`.")
 
@@ -212,17 +228,25 @@ def _matrix(adata: AnnData, layer: Layer) -> Any:
     return matrix
 
 
-def _layer_of(adata: AnnData, use: Any) -> str | None:
+def mask_of(mask_var: Any, mask: Any) -> Any:
+    _only_one("mask_var", "mask", mask_var is not DEFAULT_MASK and mask is not DEFAULT_MASK)
+    return mask_var if mask is DEFAULT_MASK else mask
+
+
+def layer_of(adata: AnnData, layer: Any, use: Any) -> Any:
+    _only_one("layer", "use", layer is not None and use is not None)
+    if use is None:
+        return layer
     if type(use).__name__ == "LayerAcc":
         return use.k
     if not isinstance(use, str) or use.startswith("obsm."):
         raise ValueError(f"`use` must be X or a layer, such as 'layers.counts'; got {use!r}.")
-    if use in layer_names(adata):
+    if not is_mudata(adata) and use in layer_names(adata):
         return use
     return None if use == "X" else use.removeprefix("layers.")
 
 
-def _gene_mask(adata: AnnData, mask: Any) -> tuple[np.ndarray, str | None]:
+def gene_mask(adata: AnnData, mask: Any) -> tuple[np.ndarray, str | None]:
     if mask is DEFAULT_MASK:
         mask = "highly_variable" if "highly_variable" in adata.var.columns else None
     if mask is None:

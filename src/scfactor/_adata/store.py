@@ -15,7 +15,7 @@ from anndata import AnnData
 
 from scfactor._adata.backed import is_backed_view, twin, view_parts
 from scfactor._adata.design import text_array
-from scfactor._adata.frames import drop_column
+from scfactor._adata.frames import drop_column, is_mudata
 from scfactor._adata.selection import Selection, check_adata
 from scfactor._engine.forking import fork_safe
 from scfactor._models.rank import RankChoice
@@ -124,7 +124,12 @@ def commit(adata: AnnData, writes: Writes, *, copy: bool = False, amends: str | 
 
 
 def _commit(adata: AnnData, writes: Writes, copy: bool, amends: str | None) -> AnnData:
-    if is_backed_view(adata):
+    if is_mudata(adata):
+        if adata.is_view and not copy:
+            raise ValueError("A view of a MuData object cannot hold results. Make it whole with `.copy()` first.")
+        target = adata.copy() if copy else adata
+        _apply(target, writes, amends)
+    elif is_backed_view(adata):
         # Such a view cannot own anything, so it is pointed at a twin of its parent that holds the results.
         parent, cells, genes = view_parts(adata)
         holder = twin(parent, own_handle=copy)
@@ -171,7 +176,8 @@ def spread(values: Any, positions: np.ndarray, length: int, fill: float = 0) -> 
 
 def stored_keys(adata: AnnData) -> list[str]:
     """Those of fits and projections."""
-    check_adata(adata)
+    if not is_mudata(adata):
+        check_adata(adata)
     return [key for key, value in list(adata.uns.items()) if isinstance(value, Mapping) and "scores_key" in value]
 
 

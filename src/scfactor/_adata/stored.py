@@ -13,7 +13,7 @@ from anndata import AnnData
 
 from scfactor._adata.frames import column
 from scfactor._adata.store import FORMAT_VERSION, stored_keys
-from scfactor._messages import listing, unknown
+from scfactor._messages import check_option, listing, unknown
 
 _AFTER_JOINING = "That happens when objects are joined. Fit it again, or use the object from before."
 
@@ -70,6 +70,22 @@ class StoredFit:
         return np.flatnonzero(self.by_gene("mask"))
 
     @property
+    def modalities(self) -> list[str]:
+        """Those of a joint fit."""
+        return [str(name) for name in self.info["modalities"]["names"]] if "modalities" in self.info else []
+
+    def modality_index(self, modality: str) -> int:
+        if not self.modalities:
+            raise ValueError(f"The fit {self.key!r} has no modalities. Leave out `modality`.")
+        return self.modalities.index(check_option("modality", modality, self.modalities))
+
+    def in_modality(self, modality: str | None) -> np.ndarray:
+        """Marks the fitted genes of one modality, or all genes of `adata` for `None`."""
+        if modality is None:
+            return np.ones(self.adata.n_vars, bool)
+        return (self.modality_index(modality) == self.by_gene("modality")) & self.by_gene("mask")
+
+    @property
     def component_names(self) -> list[str]:
         named = self.info.get("component_names")
         if named is not None:
@@ -110,6 +126,8 @@ class StoredFit:
         # An outer join has added genes, which are like those that were not chosen.
         if name == f"{self.key}_mask":
             return values.astype(str).isin(["True", "1.0"]).to_numpy()
+        if name == f"{self.key}_modality":
+            return values.fillna(-1).to_numpy(int)
         return np.nan_to_num(values.to_numpy(float, na_value=np.nan))
 
     def matrix(self, slot: str, name: str) -> np.ndarray:

@@ -9,12 +9,13 @@ import pandas as pd
 from anndata import AnnData
 
 from scfactor._adata.frames import column
+from scfactor._adata.gmf.stored import StoredGmf
 from scfactor._adata.store import Writes, stored_keys
 from scfactor._adata.stored import StoredFit, load_fit
 from scfactor._engine import Runtime
 from scfactor._messages import warn
 from scfactor._models import transfer
-from scfactor._models.neighbours import nearest_cells
+from scfactor._models.neighbours import Neighbours, nearest_cells
 from scfactor._models.novelty import spread_evenly
 
 _TRIAL_CELLS, _N_PEERS, _MOST_PEERS = 5000, 10, 50_000
@@ -56,8 +57,10 @@ def transferred(
     if not len(voters):
         raise ValueError(f"The fit {fit.key!r} has no cell with scores, so there are no neighbours to ask.")
     near = nearest_cells(scores[voters], points, n_neighbors, runtime)
-    tried = spread_evenly(voters, _TRIAL_CELLS)
-    trial = nearest_cells(scores[voters], scores[tried], n_neighbors, runtime, others=True)
+    places = {name: transfer.places(near, layout[voters]) for name, layout in layouts.items()}
+    if not columns:
+        return {"obs": {}, "obsm": places}
+    trials = _trials(projected, fit, voters, n_neighbors, runtime)
     placed = points.any(axis=1)
     familiar = _familiarity(projected, runtime) * placed
     obs: dict[str, Any] = {}
@@ -65,13 +68,30 @@ def transferred(
         if isinstance(values, pd.Categorical):
             own = codes[name][voters]
             found = transfer.vote(near, own, inflation)
-            confidence = transfer.calibrated(found.shares, transfer.vote(trial, own, inflation), codes[name][tried])
+            confidence = found.shares.copy()
+            for cells, tried, trial in trials:
+                votes = transfer.vote(trial, own, inflation)
+                confidence[cells] = transfer.calibrated(found.shares[cells], votes, codes[name][tried])
             predicted: Any = pd.Categorical.from_codes(np.where(placed, found.winners, -1), dtype=values.dtype)
         else:
             predicted = np.where(placed, transfer.weighted_means(near, values[voters], inflation), np.nan)
             confidence = np.isfinite(predicted)
         obs |= {f"{name}_predicted": predicted, f"{name}_confidence": confidence * familiar}
-    return {"obs": obs, "obsm": {name: transfer.places(near, layout[voters]) for name, layout in layouts.items()}}
+    return {"obs": obs, "obsm": places}
+
+
+def _trials(
+    projected: StoredFit, fit: StoredFit, voters: np.ndarray, n_neighbors: int, runtime: Runtime
+) -> list[tuple[np.ndarray, np.ndarray, Neighbours]]:
+    """For the query's cells with each set of modalities: reference cells put to the same vote, and their voters."""
+    scores, tried, trials = fit.scores, spread_evenly(voters, _TRIAL_CELLS), []
+    present = projected.by_cell("modalities") if fit.modalities else np.ones((len(projected.scores), 1), bool)
+    for pattern in np.unique(present, axis=0):
+        cells, own, places = (present == pattern).all(axis=1), tried, scores[tried]
+        if not pattern.all() and (found := StoredGmf(fit).partial_trial(pattern, runtime)) is not None:
+            own, places = nearest_cells(scores, found[0], 1, runtime).cells[:, 0], found[1]
+        trials.append((cells, own, nearest_cells(scores[voters], places, n_neighbors, runtime, others=True)))
+    return trials
 
 
 def _familiarity(projected: StoredFit, runtime: Runtime) -> np.ndarray:

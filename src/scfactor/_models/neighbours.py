@@ -21,9 +21,6 @@ class Neighbours(NamedTuple):
     distances: np.ndarray
     cells: np.ndarray
 
-    def of_rows(self, rows: np.ndarray | slice) -> Neighbours:
-        return Neighbours(self.distances[rows], self.cells[rows])
-
 
 def nearest_cells(
     reference: np.ndarray, points: np.ndarray, count: int, runtime: Runtime, *, others: bool = False

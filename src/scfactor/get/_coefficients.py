@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -8,7 +10,9 @@ from scfactor._messages import check_option
 
 
 @shared_docs
-def coefficients(adata: AnnData, key: str | None = None, *, axis: str = "var") -> pd.DataFrame:
+def coefficients(
+    adata: AnnData, key: str | None = None, *, axis: str = "var", modality: str | None = None
+) -> pd.DataFrame:
     """The regression coefficients of a GMF fit, with their names.
 
     Parameters
@@ -17,6 +21,7 @@ def coefficients(adata: AnnData, key: str | None = None, *, axis: str = "var") -
     {key}
     axis
         `"var"` for each gene's coefficients (B), or `"obs"` for each cell's (Γ).
+    {modality}
 
     Returns
     -------
@@ -32,7 +37,8 @@ def coefficients(adata: AnnData, key: str | None = None, *, axis: str = "var") -
     >>> sf.get.coefficients(adata).columns.tolist()
     ['intercept', 'phase[G2M]', 'phase[S]']
     """
-    window = Window.of(adata, key, None, None, n_copies=0)
+    windows, order = Window.each(adata, key, None, None, modality, n_copies=0)
+    window = replace(windows[0], genes=np.concatenate([own.genes for own in windows])[order])
     info, layout = window.fit.info, window.stored.layout
     if check_option("axis", axis, ("var", "obs")) == "obs":
         cells = window.stored.state(window.genes, window.cells).cells

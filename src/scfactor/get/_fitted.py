@@ -1,10 +1,11 @@
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.gmf.values import EFFECTS, Window
+from scfactor._adata.gmf.values import EFFECTS, Window, side_by_side
 from scfactor._adata.lookup import Index
 from scfactor._docs import shared_docs
 from scfactor._messages import check_option
@@ -18,9 +19,12 @@ def fitted(
     kind: str = "response",
     genes: Index = None,
     cells: Index = None,
+    modality: str | None = None,
     without: str | Iterable[str] = (),
 ) -> pd.DataFrame:
-    """The fitted means of a GMF fit, which also impute the missing entries.
+    """The fitted means of a GMF fit, which also impute the missing entries and modalities.
+
+    A gene that you name, and that the fit did not choose, is read from the data and regressed on the stored scores.
 
     Parameters
     ----------
@@ -30,10 +34,11 @@ def fitted(
         `"response"` for μ, or `"link"` for the linear predictor η.
     {genes}
     {cells}
+    {modality}
     without
-        Effects to leave out, of `"batch"`, `"covariates"` and `"depth"`, or `"all"`, which gives denoised,
-        corrected expression. Without batch, genes are at their level in the pooled batches. Without depth,
-        offsets are gone too, and the counts of each cell sum to the mean total over the fitted genes.
+        Effects to leave out, of `"batch"`, `"covariates"`, `"depth"` and the `"dropout"` of `"zinb"`, or `"all"`,
+        which gives denoised, corrected expression. Without batch, genes are at their level in the pooled batches.
+        Without depth, offsets are gone too, and the counts of each cell sum to the fitted genes' mean total.
 
     Returns
     -------
@@ -52,10 +57,22 @@ def fitted(
     ]
     left_out = frozenset(EFFECTS if "all" in names else names)
     on_link_scale = check_option("kind", kind, ("response", "link")) == "link"
-    window = Window.of(adata, key, cells, genes)
-    likelihood = window.stored.likelihood
-    normalizes = "depth" in left_out and "totals" in window.fit.info
-    shifts = window.at_common_depth(left_out) if normalizes else np.zeros((len(window.cells), 1))
-    if on_link_scale:
-        return window.table(lambda rows, eta: eta + shifts[rows], likelihood.predictor(window.gene_means), left_out)
-    return window.table(lambda rows, eta: likelihood.mean(eta + shifts[rows]), window.gene_means, left_out)
+    windows = Window.each(adata, key, cells, genes, modality)
+    return side_by_side(windows, lambda window: _table(window, left_out, on_link_scale))
+
+
+def _table(window: Window, left_out: frozenset[str], on_link_scale: bool) -> pd.DataFrame:
+    likelihood, kept = window.stored.likelihood, 1.0 if "dropout" in left_out else 1 - window.inflation
+    present, shifts = window.stored.present, window.depth_shifts(left_out)
+    imputed = ~present[window.cells] & present.any()
+
+    def values(rows: slice, eta: np.ndarray) -> np.ndarray:
+        return eta + shifts[rows] if on_link_scale else kept * likelihood.mean(eta + shifts[rows])
+
+    constant = likelihood.predictor(window.gene_means) if on_link_scale else window.gene_means
+    table = window.table(values, constant, left_out)
+    if imputed.any():
+        eta = replace(window, cells=window.cells[imputed]).imputed(left_out)
+        found = np.where(window.dispersion > 0, eta if on_link_scale else kept * likelihood.mean(eta), constant)
+        table.iloc[imputed] = found.astype(np.float32)
+    return table

@@ -16,6 +16,7 @@ def loadings(
     *,
     kind: str = "loading",
     genes: Index = None,
+    modality: str | None = None,
     gene_symbols: str | None = None,
 ) -> pd.DataFrame:
     """The loadings, or programs, of any fit.
@@ -29,6 +30,7 @@ def loadings(
         the local false sign rate `"lfsr"`, which is 1 for genes that were not fitted.
     genes
         Names, positions or a boolean mask. By default the genes of the fit, or all for `"zscore"` and `"expression"`.
+    {modality}
     {gene_symbols}
 
     Returns
@@ -48,4 +50,5 @@ def loadings(
     values = fit.by_gene(kind) if check_option("kind", kind, [*MEASURES, *own]) in own else measure(fit, kind)
     names = adata.var_names if gene_symbols is None else pd.Index(gene_names(adata, gene_symbols))
     chosen = fit.genes if genes is None and kind not in {"zscore", "expression"} else positions(names, genes, "gene")
+    chosen = chosen[fit.in_modality(modality)[chosen]]
     return pd.DataFrame(values[chosen], index=names[chosen], columns=fit.component_names)

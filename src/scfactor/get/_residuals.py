@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.gmf.values import Window
+from scfactor._adata.gmf.values import Window, side_by_side
 from scfactor._adata.lookup import Index
 from scfactor._docs import shared_docs
 from scfactor._messages import check_option
@@ -16,6 +16,7 @@ def residuals(
     kind: str = "deviance",
     genes: Index = None,
     cells: Index = None,
+    modality: str | None = None,
     layer: str | None = None,
     use_raw: bool | None = None,
 ) -> pd.DataFrame:
@@ -32,6 +33,7 @@ def residuals(
         `"deviance"` or `"pearson"`.
     {genes}
     {cells}
+    {modality}
     layer
         Where the data is now, if it has moved since the fit.
     use_raw
@@ -50,7 +52,11 @@ def residuals(
     (700, 1)
     """
     check_option("kind", kind, ("deviance", "pearson"))
-    window = Window.of(adata, key, cells, genes, n_copies=5)
+    windows = Window.each(adata, key, cells, genes, modality, n_copies=5)
+    return side_by_side(windows, lambda window: _table(window, kind, layer, use_raw))
+
+
+def _table(window: Window, kind: str, layer: str | None, use_raw: bool | None) -> pd.DataFrame:
     likelihood, observed, weights = (
         window.stored.likelihood,
         window.observed(layer, use_raw),
@@ -59,10 +65,10 @@ def residuals(
     shape = np.maximum(window.dispersion, 1e-10) if likelihood.family.dispersion == "shape" else np.ones(1)
 
     def values(rows: slice, eta: np.ndarray) -> np.ndarray:
-        y, mean = observed[rows], likelihood.mean(eta)
+        y, mean = observed[rows], (1 - window.inflation) * likelihood.mean(eta)
         if kind == "pearson":
-            return (y - mean) * np.sqrt(weights[rows] / likelihood.family.variance(mean, shape))
-        loss = likelihood.terms(np.clip(eta, *likelihood.eta_bounds), y, shape)[0]
+            return (y - mean) * np.sqrt(weights[rows] / window.variance(mean, shape))
+        loss = likelihood.terms(np.clip(eta, *likelihood.eta_bounds), y, shape, window.inflation)[0]
         return np.sign(y - mean) * np.sqrt(2 * weights[rows] * np.maximum(loss, 0))
 
     return window.table(values, 0.0).mask(np.isnan(observed))

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.gmf.values import Window
+from scfactor._adata.gmf.values import Window, side_by_side
 from scfactor._adata.lookup import Index
 from scfactor._adata.selection import Seed, resolve_seed
 from scfactor._docs import shared_docs
@@ -15,6 +15,7 @@ def sample_counts(
     *,
     genes: Index = None,
     cells: Index = None,
+    modality: str | None = None,
     random_state: Seed = 0,
     rng: Seed = None,
 ) -> pd.DataFrame:
@@ -29,6 +30,7 @@ def sample_counts(
     {key}
     {genes}
     {cells}
+    {modality}
     {random_state}
     {rng}
 
@@ -45,11 +47,15 @@ def sample_counts(
     (700, 765)
     """
     generator = np.random.default_rng(resolve_seed(random_state, rng))
-    window = Window.of(adata, key, cells, genes)
+    return side_by_side(Window.each(adata, key, cells, genes, modality), lambda window: _table(window, generator))
+
+
+def _table(window: Window, generator: np.random.Generator) -> pd.DataFrame:
     likelihood, weights = window.stored.likelihood, np.maximum(window.exposure("weights", 1.0), 1e-10)
     dispersion = np.where(window.dispersion > 0, window.dispersion, 1.0)
 
     def draw(rows: slice, eta: np.ndarray) -> np.ndarray:
-        return likelihood.family.draw(generator, likelihood.mean(eta), dispersion, weights[rows])
+        drawn = likelihood.family.draw(generator, likelihood.mean(eta), dispersion, weights[rows])
+        return drawn * (generator.random(eta.shape) >= window.inflation) if likelihood.family.inflated else drawn
 
     return window.table(draw, window.gene_means)

@@ -16,6 +16,7 @@ def top_genes(
     key: str | None = None,
     *,
     by: str | None = None,
+    modality: str | None = None,
     n_genes: int = 10,
     direction: str | None = None,
     gene_symbols: str | None = None,
@@ -30,6 +31,7 @@ def top_genes(
     {fitted}
     {key}
     {by}
+    {modality}
     n_genes
         The most per component. Genes with a value of zero are never listed.
     direction
@@ -53,7 +55,7 @@ def top_genes(
     fit, n_genes = load_fit(adata, key), check_integer("n_genes", n_genes)
     direction = ("positive" if has_usages(fit) else "both") if direction is None else direction
     check_option("direction", direction, ("both", "positive", "negative"))
-    importance = measure(fit, by)
+    importance = measure(fit, by) * fit.in_modality(modality)[:, None]
     size = np.abs(importance) if direction == "both" else importance if direction == "positive" else -importance
     order = np.argsort(-size, axis=0, kind="stable")[:n_genes]
     components, ranks = np.nonzero(np.take_along_axis(size, order, axis=0).T > 0)

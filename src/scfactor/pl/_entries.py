@@ -32,14 +32,16 @@ class Entries:
     variance: np.ndarray
 
     @classmethod
-    def of(cls, adata: AnnData, key: str | None, layer: str | None, use_raw: bool | None) -> Entries:
-        whole = Window.of(adata, key, None, None, n_copies=0)
+    def of(
+        cls, adata: AnnData, key: str | None, modality: str | None, layer: str | None, use_raw: bool | None
+    ) -> Entries:
+        whole = Window.of(adata, key, modality)
         genes = whole.genes[whole.dispersion > 0]
         cells = some_cells(adata.n_obs, max(_MOST_ENTRIES // max(len(genes), 1), _LEAST_CELLS))
         window = Window(whole.stored, cells, genes)
         observed, weights = window.observed(layer, use_raw), window.exposure("weights", 1.0)
         mean = get.fitted(adata, window.fit.key, cells=cells, genes=genes).to_numpy()
-        variance = window.stored.likelihood.family.variance(mean, window.dispersion) / np.maximum(weights, 1e-30)
+        variance = window.variance(mean, window.dispersion) / np.maximum(weights, 1e-30)
         kept = np.isfinite(observed) & (weights > 0) & (variance > 0)
         if window.stored.likelihood.family.support in {"counts", "proportions"}:
             # The means of a cell without counts vanish, and would stretch every axis.

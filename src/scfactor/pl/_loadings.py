@@ -20,6 +20,7 @@ def loadings(
     key: str | None = None,
     *,
     by: str | None = None,
+    modality: str | None = None,
     components: Components = None,
     genes: Index = None,
     n_genes: int = 5,
@@ -36,6 +37,7 @@ def loadings(
     {fitted}
     {key}
     {by}
+    {modality}
     components
         Names, or numbers from 1. By default the first 12.
     genes
@@ -59,13 +61,14 @@ def loadings(
     """
     fit, n_genes = load_fit(adata, key), check_integer("n_genes", n_genes)
     chosen, names = choose(fit, components, 12), gene_names(adata, gene_symbols)
-    values = measure(fit, by)[:, chosen].T
+    values = measure(fit, by)[:, chosen].T * fit.in_modality(modality)
     sizes = np.abs(values)
     if genes is None:
         top = np.argsort(-sizes, axis=1, kind="stable")[:, :n_genes]
         shown = pd.unique(top[np.take_along_axis(sizes, top, axis=1) > 0])
     else:
         shown = positions(pd.Index(names), genes, "gene")
+        shown = shown[fit.in_modality(modality)[shown]]
     if not len(shown):
         cause = "All loadings of these components are zero" if genes is None else "`genes` selects none"
         raise ValueError(f"{cause}, so there are no genes to show.")

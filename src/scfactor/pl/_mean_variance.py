@@ -13,6 +13,7 @@ def mean_variance(
     adata: AnnData,
     key: str | None = None,
     *,
+    modality: str | None = None,
     layer: str | None = None,
     use_raw: bool | None = None,
     ax: canvas.Target = None,
@@ -28,6 +29,7 @@ def mean_variance(
     ----------
     {fitted}
     {key}
+    {modality}
     layer
         Where the data is now, if it has moved since the fit.
     use_raw
@@ -46,7 +48,7 @@ def mean_variance(
     >>> sf.tl.gmf(adata, 10)
     >>> genes, entries = sf.pl.mean_variance(adata, show=False)
     """
-    entries = Entries.of(adata, key, layer, use_raw)
+    entries = Entries.of(adata, key, modality, layer, use_raw)
     squares = (entries.observed - entries.mean).astype(float) ** 2
     axes = canvas.panels(ax, canvas.n_panels(ax, 2), 4.2, 3.5)
     views = [("Genes", entries.by_gene, 2.5, "o"), ("Entries, in bins", entries.by_fitted_mean, 4.5, "-")]

@@ -14,6 +14,7 @@ def residuals(
     adata: AnnData,
     key: str | None = None,
     *,
+    modality: str | None = None,
     layer: str | None = None,
     use_raw: bool | None = None,
     ax: canvas.Target = None,
@@ -30,6 +31,7 @@ def residuals(
     ----------
     {fitted}
     {key}
+    {modality}
     layer
         Where the data is now, if it has moved since the fit.
     use_raw
@@ -48,7 +50,7 @@ def residuals(
     >>> sf.tl.gmf(adata, 10)
     >>> quantiles, bias, spread = sf.pl.residuals(adata, show=False)
     """
-    entries = Entries.of(adata, key, layer, use_raw)
+    entries = Entries.of(adata, key, modality, layer, use_raw)
     found, drawn = ((y - entries.mean) / np.sqrt(entries.variance) for y in (entries.observed, entries.drawn()))
     axes = canvas.panels(ax, canvas.n_panels(ax, 3), 3.7, 3.3)
 

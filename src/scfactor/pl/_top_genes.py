@@ -16,6 +16,7 @@ def top_genes(
     key: str | None = None,
     *,
     by: str | None = None,
+    modality: str | None = None,
     components: Components = None,
     n_genes: int = 10,
     direction: str | None = None,
@@ -32,6 +33,7 @@ def top_genes(
     {fitted}
     {key}
     {by}
+    {modality}
     components
         Names, or numbers from 1. By default the first 12.
     n_genes
@@ -57,7 +59,9 @@ def top_genes(
     """
     fit = load_fit(adata, key)
     names = [fit.component_names[index] for index in choose(fit, components, canvas.n_panels(ax, 12))]
-    table = get.top_genes(adata, fit.key, by=by, n_genes=n_genes, direction=direction, gene_symbols=gene_symbols)
+    table = get.top_genes(
+        adata, fit.key, by=by, modality=modality, n_genes=n_genes, direction=direction, gene_symbols=gene_symbols
+    )
     table = table[table["component"].isin(names)]
     has_errors = "sd" in table and by not in {"zscore", "expression"}
     n_rows = int(np.max(table["rank"].to_numpy(), initial=1))

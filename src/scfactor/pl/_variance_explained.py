@@ -15,6 +15,7 @@ def variance_explained(
     adata: AnnData,
     key: str | None = None,
     *,
+    modality: str | None = None,
     cumulative: bool = False,
     log: bool = False,
     ax: canvas.Target = None,
@@ -24,11 +25,14 @@ def variance_explained(
 
     The shares of `gmf` leave out what the intercepts, batches and covariates explain, which is usually most of
     `uns["gmf"]["deviance_explained"]`. A dashed line follows the last component that stands above the noise.
+    A fit of several modalities is drawn as a heatmap, of the shares of what the design leaves in each modality.
 
     Parameters
     ----------
     {fitted}
     {key}
+    modality
+        For a fit of several modalities: only this one.
     cumulative
         Add up the shares, from the first component on.
     log
@@ -52,6 +56,15 @@ def variance_explained(
     choose(fit, None)
     measure = "deviance" if fit.method == "gmf" else "variance"
     shares, named = 100 * recorded(fit, f"{measure}_ratio"), "component_names" in fit.info
+    if modality is not None:
+        index = fit.modality_index(modality)
+        shares = 100 * fit.info["modalities"]["deviance_ratio"][index]
+    elif fit.modalities:
+        table = 100 * np.asarray(fit.info["modalities"]["deviance_ratio"])
+        table, numbers = table.cumsum(axis=1) if cumulative else table, range(1, table.shape[1] + 1)
+        scale = {"cmap": "Reds", "norm": "log" if log and table.any() else None}
+        panel = canvas.heatmap(ax, table, fit.modalities, numbers, scale, "Deviance explained (%)", x="Component")
+        return canvas.finish([panel], ax, show)
     names = fit.component_names if named else []
     width, height = max(4.4, canvas.axis_inches(len(names)) + 1), 3.3 + canvas.text_inches(names)
     (panel,) = canvas.panels(ax, 1, width, height)
@@ -64,7 +77,7 @@ def variance_explained(
         panel.set_ylim(0, 1)
     text = f"{'Cumulative ' * cumulative}{measure} explained (%)".capitalize()
     # Given programs overlap, so their shares do not add up to what they explain together.
-    title = canvas.shorten(fit.key, 24) + ("" if named else f": {shares.sum():.1f}% in all")
+    title = canvas.shorten(modality or fit.key, 24) + ("" if named else f": {shares.sum():.1f}% in all")
     canvas.label(panel, title, "Program" if named else "Component", text)
     if named:
         canvas.name_ticks(panel, "x", names)

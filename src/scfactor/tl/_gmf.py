@@ -1,11 +1,13 @@
+from collections.abc import Mapping
 from typing import Any, Literal
 
 from anndata import AnnData
 
 from scfactor._adata.design import Keys
 from scfactor._adata.gmf import run
+from scfactor._adata.gmf.joint import select_any
 from scfactor._adata.gmf.options import Dispersion, Options, PerCell
-from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, select
+from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed
 from scfactor._adata.store import check_key, store
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
@@ -16,26 +18,28 @@ def gmf(
     adata: AnnData,
     n_comps: int | Literal["auto"] | None = None,
     *,
-    family: str = Options.family,
-    link: str | None = Options.link,
-    dispersion: Dispersion = Options.dispersion,
+    modality_key: str | None = None,
+    modality_weights: Mapping[str, float] | None = None,
+    family: str | Mapping[str, str] = Options.family,
+    link: str | Mapping[str, str] | None = Options.link,
+    dispersion: Dispersion | Mapping[str, Dispersion] = Options.dispersion,
     batch_key: Keys = Options.batch_key,
     batch_correction: str = Options.batch_correction,
     covariates: Keys = Options.covariates,
     var_covariates: Keys = Options.var_covariates,
     offset: PerCell = Options.offset,
-    weights: PerCell = Options.weights,
+    weights: PerCell | Mapping[str, PerCell] = Options.weights,
     gene_intercept: bool = Options.gene_intercept,
-    cell_intercept: bool = Options.cell_intercept,
+    cell_intercept: bool | Mapping[str, bool] = Options.cell_intercept,
     penalty: float | Literal["auto", "cv"] = Options.penalty,
     solver: str = Options.solver,
     init: str = Options.init,
     parametrization: str = Options.parametrization,
     max_iter: int = Options.max_iter,
     tol: float | None = Options.tol,
-    layer: str | None = None,
+    layer: str | Mapping[str, str | None] | None = None,
     use_raw: bool | None = None,
-    mask_var: Mask = DEFAULT_MASK,
+    mask_var: Mask | Mapping[str, Mask] = DEFAULT_MASK,
     key_added: str | None = None,
     random_state: Seed = 0,
     n_jobs: int | None = None,
@@ -52,12 +56,19 @@ def gmf(
 
     Parameters
     ----------
-    {adata}
+    adata
+        Cells × genes, in memory, backed or with a dask matrix. Or a MuData object, to fit its modalities together.
     n_comps
         The rank: by default 30, or fewer for small data. `"auto"` uses the eigengap rule of
         :func:`select_rank`, and 0 fits a GLM to each gene.
+    modality_key
+        A column of `var` that names each feature's modality, such as `"feature_types"`. With several modalities,
+        `family`, `link`, `dispersion`, `weights`, `cell_intercept`, `layer` and `mask_var` take one value, or a
+        mapping from names of modalities to values. :doc:`/modalities` has more.
+    modality_weights
+        How much modalities count, by name. Those that are not named are weighted from the data.
     family
-        `"nb"`, `"poisson"`, `"quasipoisson"`, `"gaussian"`, `"gamma"`, `"inverse_gaussian"`, or, for
+        `"nb"`, `"zinb"`, `"poisson"`, `"quasipoisson"`, `"gaussian"`, `"gamma"`, `"inverse_gaussian"`, or, for
         proportions with their trials as `weights`, `"binomial"` and `"quasibinomial"`.
     link
         By default `"identity"` for Gaussian data, `"logit"` for proportions and `"log"` otherwise. Where the
@@ -138,10 +149,20 @@ def gmf(
     (700, 10)
     """
     check_key(key_added)
-    selection = select(
-        adata, layer=layer, use_raw=use_raw, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng
+    selection = select_any(
+        adata,
+        modality_key,
+        layer=layer,
+        use_raw=use_raw,
+        mask_var=mask_var,
+        random_state=random_state,
+        use=use,
+        mask=mask,
+        rng=rng,
     )
     options = Options(
+        modality_key=modality_key,
+        modality_weights=modality_weights,
         family=family,
         link=link,
         dispersion=dispersion,

@@ -5,9 +5,10 @@ from anndata import AnnData
 
 from scfactor._adata.design import Keys
 from scfactor._adata.genes import GeneSymbols, Names, match_genes
+from scfactor._adata.gmf.joint_projection import project_joint
 from scfactor._adata.methods import implementation
 from scfactor._adata.query import ZERO_GENES, Query, abundances, padded_genes
-from scfactor._adata.selection import select_query, with_all_genes
+from scfactor._adata.selection import layer_of, select_query, with_all_genes
 from scfactor._adata.store import check_key, store_projection
 from scfactor._adata.stored import load_reference
 from scfactor._docs import shared_docs
@@ -41,7 +42,8 @@ def project(
     Parameters
     ----------
     query
-        The new cells, on the scale that the fit read: counts for `gmf`, and so on.
+        The new cells, on the scale that the fit read: counts for `gmf`, and so on. For a fit of several
+        modalities it may be a MuData object, and may have only some of them.
     reference
         The object that holds the fit. Its matrix is not read, so it may be backed or absent.
     {key}
@@ -89,15 +91,21 @@ def project(
         raise ValueError(
             f"The query is the reference, so its scores would replace the fit {fit.key!r}. Pass `key_added`."
         )
-    selection = select_query(query, layer, use_raw, use, fit.params)
-    match = match_genes(with_all_genes(selection), Names.of(reference, fit.genes), gene_symbols)
     with Runtime("project", n_jobs, progress) as runtime:
-        cells = Query(match.selection, fit.genes[match.wanted], batch_key, zero_genes)
-        if zero_genes == "missing":
-            cells = cells.narrowed(
-                ~padded_genes(summarize(cells.selection.open(runtime)), abundances(fit)[cells.genes])
+        if fit.modalities:
+            matching: dict[str, Any] = {"gene_symbols": gene_symbols, "zero_genes": zero_genes, "use_raw": use_raw}
+            cells, output = project_joint(
+                query, fit, runtime, batch_key=batch_key, layer=layer_of(query, layer, use), **matching
             )
-        output = implementation(fit.method).project(cells, fit, runtime)
+            selection = cells.selection
+        else:
+            selection = select_query(query, layer, use_raw, use, fit.params)
+            match = match_genes(with_all_genes(selection), Names.of(reference, fit.genes), gene_symbols)
+            cells = Query(match.selection, fit.genes[match.wanted], batch_key, zero_genes)
+            if zero_genes == "missing":
+                padded = padded_genes(summarize(cells.selection.open(runtime)), abundances(fit)[cells.genes])
+                cells = cells.narrowed(~padded)
+            output = implementation(fit.method).project(cells, fit, runtime)
     output = replace(output, info={**output.info, "reference_id": fit.fingerprint})
     matched = replace(selection, genes=cells.selection.genes)
     return store_projection(matched, output, fit.key, fit.info["scores_key"], key_added=key_added, copy=copy)

@@ -4,8 +4,9 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from scfactor._adata.gmf.joint import select_any
 from scfactor._adata.methods import implementation
-from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, select
+from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, check_adata
 from scfactor._adata.store import check_key, commit, rank_record
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
@@ -78,8 +79,18 @@ def select_rank(
     method = "nmf" if method == "nmf_regularized" else method
     methods = implementation(method)
     check_key(key_added)
-    selection = select(
-        adata, layer=layer, use_raw=use_raw, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng
+    if method != "gmf":
+        check_adata(adata)
+    selection = select_any(
+        adata,
+        keywords.get("modality_key"),
+        layer=layer,
+        use_raw=use_raw,
+        mask_var=mask_var,
+        random_state=random_state,
+        use=use,
+        mask=mask,
+        rng=rng,
     )
     candidates = None
     if ranks is not None:

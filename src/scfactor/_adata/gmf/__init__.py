@@ -7,18 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from scfactor._adata.checks import warn_degenerate
-from scfactor._adata.design import Keys, design_of_query
-from scfactor._adata.gmf.inputs import Exposure, Inputs, make_problem, read_inputs, summarize_observed
+from scfactor._adata.gmf.inputs import Inputs, read_inputs
+from scfactor._adata.gmf.joint import JointSelection, read_joint
 from scfactor._adata.gmf.options import Options, for_genes
 from scfactor._adata.gmf.projection import project
-from scfactor._adata.gmf.record import StoredGmf, padded, to_output
+from scfactor._adata.gmf.record import to_output
 from scfactor._adata.gmf.warm_start import warm_start
 from scfactor._adata.selection import Selection
 from scfactor._adata.store import Output, penalty_record, rank_record, stored_keys
-from scfactor._adata.stored import StoredFit, load_fit
+from scfactor._adata.stored import load_fit
 from scfactor._engine import Runtime
-from scfactor._engine.resources import require_memory
 from scfactor._messages import (
     ConvergenceWarning,
     check_integer,
@@ -33,39 +31,27 @@ from scfactor._models.gmf.embedding.pipeline import CORRECTIONS
 from scfactor._models.gmf.fitting.fit import Fit, Settings, fit
 from scfactor._models.gmf.fitting.selection import CRITERIA, Selector
 from scfactor._models.gmf.fitting.start import INITS
-from scfactor._models.gmf.model.standardize import with_intercept
 from scfactor._models.gmf.result import PARAMETRIZATIONS, present
 from scfactor._models.rank import RankChoice
 
-__all__ = [
-    "Exposure",
-    "Keys",
-    "StoredFit",
-    "StoredGmf",
-    "design_of_query",
-    "make_problem",
-    "padded",
-    "project",
-    "require_memory",
-    "run",
-    "select_rank",
-    "summarize_observed",
-    "warn_degenerate",
-    "with_intercept",
-]
+__all__ = ["project", "run", "select_rank"]
 
 _N_FOLDS = 5
 
 
 def _prepare(selection: Selection, runtime: Runtime, options: Options) -> tuple[Inputs, Settings]:
     """The keywords are checked before the data is read."""
+    if isinstance(selection, JointSelection):
+        return read_joint(selection, runtime, options)
+    options.for_one_matrix()
     settings = options.settings(selection)
     inputs = read_inputs(selection, runtime, options)
     return inputs, for_genes(settings, inputs.varying)
 
 
 def run(selection: Selection, runtime: Runtime, n_comps: int | str | None, key: str, options: Options) -> Output:
-    adata, parametrization, correction = selection.adata, options.chosen_parametrization, options.correction
+    adata, correction = selection.adata, options.correction
+    options.chosen_parametrization(counts=True)
     if isinstance(n_comps, str):
         check_option("n_comps", n_comps, ["auto"])
     else:
@@ -73,7 +59,7 @@ def run(selection: Selection, runtime: Runtime, n_comps: int | str | None, key: 
     init = check_option("init", options.init, [*INITS, "warm", *stored_keys(adata)])
     earlier = None if init in INITS else load_fit(adata, key if init == "warm" else init)
     inputs, settings = _prepare(selection, runtime, options if earlier is None else replace(options, init=Options.init))
-    problem = inputs.problem
+    problem, parametrization = inputs.problem, options.chosen_parametrization(bool(inputs.depths.any()))
     extra: dict[str, Any] = {"n_cells": adata.n_obs}
     if isinstance(n_comps, str) and not inputs.largest_rank:
         n_comps = 0
@@ -88,8 +74,9 @@ def run(selection: Selection, runtime: Runtime, n_comps: int | str | None, key: 
         settings = replace(settings, init=warm_start(inputs, earlier, settings.rank))
     found = fit(problem, inputs.summary, inputs.null, settings)
     _warn_of_early_stop(found, settings.max_iter)
-    result = present(problem, inputs.summary, found, inputs.scaling, parametrization, correction)
-    output = to_output(inputs, found, result, int(n_comps), options.params | {"n_comps": n_comps}, extra)
+    result = present(problem, inputs.summary, inputs.depths, found, inputs.scaling, parametrization, correction)
+    params = options.params(bool(problem.parts)) | {"n_comps": n_comps, "parametrization": parametrization}
+    output = to_output(inputs, found, result, int(n_comps), params, extra)
     if len(names := output.info.get("unaligned_batches", ())):
         warn(
             f"These batches are not aligned, and stay where their counts put them: {listing(names)}. Each holds too "

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from scfactor._engine.jit import plain
+from scfactor._models.gmf.completion import Bridge, Completion
 from scfactor._models.gmf.embedding.mixture import Mixture
 from scfactor._models.gmf.embedding.pipeline import Embedding
 from scfactor._models.gmf.embedding.profiles import Profiles
@@ -25,6 +26,7 @@ def frame_record(frame: Frame) -> Record:
         "populations": frame.populations and _mixture_record(frame.populations),
         "embedding": frame.embedding and _embedding_record(frame.embedding),
         "anchors": frame.anchors,
+        "completion": frame.completion and _completion_record(frame.completion),
     }
 
 
@@ -35,7 +37,26 @@ def read_frame(record: Record) -> Frame:
         _read_mixture(record["populations"]) if "populations" in record else None,
         _read_embedding(record["embedding"]) if "embedding" in record else None,
         plain(record["anchors"]) if "anchors" in record else None,
+        _read_completion(record["completion"]) if "completion" in record else None,
     )
+
+
+def _completion_record(completion: Completion) -> Record:
+    bridges = completion.bridges
+    return {
+        "patterns": np.array([bridge.pattern for bridge in bridges]),
+        "information": np.array([bridge.information for bridge in bridges]),
+        "totals": np.array([bridge.total for bridge in bridges]),
+        "evidence": np.array([bridge.evidence for bridge in bridges]),
+        "targets": completion.targets,
+        "batch": completion.batch,
+        "metric": completion.metric,
+    }
+
+
+def _read_completion(record: Record) -> Completion:
+    bridges = list(map(Bridge, *_arrays(record, "patterns", "information", "totals", "evidence")))
+    return Completion(bridges, *_arrays(record, "targets", "batch", "metric"))
 
 
 def _arrays(record: Record, *names: str) -> Any:
@@ -64,7 +85,8 @@ def _embedding_record(embedding: Embedding) -> Record:
         },
         "profiles": {
             "genes": profiles.genes,
-            "depth": profiles.depth,
+            "depth": profiles.depths if len(profiles.depths) > 1 else profiles.depths[0],
+            "ends": profiles.ends if len(profiles.ends) > 1 else None,
             "projection": profiles.projection,
             "origin": profiles.origin,
             "weights": profiles.weights,
@@ -97,7 +119,8 @@ def _read_embedding(record: Record) -> Embedding:
         profiles=Profiles(
             genes=plain(profiles["genes"]),
             weights=plain(profiles.get("weights", np.ones(len(profiles["projection"]), np.float32))),
-            depth=float(profiles["depth"]),
+            depths=np.atleast_1d(profiles["depth"]),
+            ends=np.asarray(profiles.get("ends", [len(profiles["projection"])])),
             projection=plain(profiles["projection"]),
             origin=plain(profiles["origin"]),
         ),

@@ -156,6 +156,10 @@ class Inputs:
     typical_offset: float
     scaling: Standardization
     record: dict[str, Any]
+    depths: np.ndarray
+    modalities: dict[str, np.ndarray] | None = None
+    """Of a joint fit: its record, with a value for each modality; and for each chosen gene, which that is."""
+    modality_codes: np.ndarray | None = None
 
     @property
     def largest_rank(self) -> int:
@@ -164,6 +168,11 @@ class Inputs:
         n_batches = np.count_nonzero(np.bincount(self.design.batch, problem.mass))
         n_free_cells = problem.n_active - layout.n_cell_terms - int(n_batches - 1)
         return max(min(problem.n_genes - layout.n_gene_terms, n_free_cells), 0)
+
+
+def median_depth(problem: Problem, summary: Summary) -> float:
+    """0 for anything but counts under the log link."""
+    return float(np.median(summary.cell_sums[problem.mass > 0])) if problem.likelihood.is_log_counts else 0.0
 
 
 def read_inputs(selection: Selection, runtime: Runtime, options: Options) -> Inputs:
@@ -218,4 +227,5 @@ def read_inputs(selection: Selection, runtime: Runtime, options: Options) -> Inp
         typical_offset,
         scaling,
         record,
+        np.array([median_depth(problem, summary)]),
     )

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from scfactor._adata.assays import assays_of, check_modality_names, for_modality
 from scfactor._adata.design import Keys, as_names, finite_numbers
 from scfactor._adata.frames import column, in_order
 from scfactor._adata.selection import Selection
@@ -21,23 +22,26 @@ from scfactor._models.gmf.result import PARAMETRIZATIONS
 
 Dispersion = str | float | np.ndarray | None
 PerCell = str | np.ndarray | None
+_BY_MODALITY = ("family", "link", "dispersion", "weights", "cell_intercept")
 
 
 @dataclass(frozen=True)
 class Options:
     """As the user gave them. The defaults here are those of `tl.gmf` and of `tl.select_rank`."""
 
-    family: str = "nb"
-    link: str | None = None
-    dispersion: Dispersion = None
+    family: Any = "nb"
+    link: Any = None
+    dispersion: Any = None
     batch_key: Keys = None
     batch_correction: str = "standard"
     covariates: Keys = None
     var_covariates: Keys = None
     offset: PerCell = None
-    weights: PerCell = None
+    weights: Any = None
     gene_intercept: bool = True
-    cell_intercept: bool = True
+    cell_intercept: Any = True
+    modality_key: str | None = None
+    modality_weights: Mapping[str, float] | None = None
     penalty: float | Literal["auto", "cv"] = "auto"
     solver: str = "auto"
     init: str = "glm_svd"
@@ -53,16 +57,36 @@ class Options:
             raise TypeError(unknown("keyword", name, [*others, *known]))
         return cls(**keywords)
 
+    def __post_init__(self) -> None:
+        if isinstance(self.batch_key, Mapping):  # every modality has effects of its own for the crossed columns
+            crossed = [name for names in self.batch_key.values() for name in as_names(names)]
+            object.__setattr__(self, "batch_key", crossed)
+
+    def for_one_matrix(self) -> None:
+        """Refuse what only makes sense with modalities."""
+        for name in (*_BY_MODALITY, "modality_weights"):
+            if isinstance(getattr(self, name), Mapping):
+                raise ValueError(f"`{name}` is given by modality, which needs a MuData object or a `modality_key`.")
+
+    def by_modality(self, data: Any, names: list[str]) -> list[Options]:
+        if self.offset is not None or as_names(self.var_covariates):
+            raise ValueError("A fit of several modalities takes neither `offset` nor `var_covariates`.")
+        if self.modality_weights is not None and not isinstance(self.modality_weights, Mapping):
+            raise TypeError("modality_weights must map names of modalities to numbers, such as {'prot': 2}.")
+        given = {keyword: getattr(self, keyword) for keyword in _BY_MODALITY}
+        check_modality_names((assay.name for assay in assays_of(data, self.modality_key)), **given)
+        return [
+            replace(self, **{key: for_modality(value, name, getattr(Options, key)) for key, value in given.items()})
+            for name in names
+        ]
+
     @property
     def likelihood(self) -> Likelihood:
         return Likelihood.named(self.family, self.link)
 
-    @property
-    def chosen_parametrization(self) -> str:
-        name, counts = (
-            check_option("parametrization", self.parametrization, PARAMETRIZATIONS),
-            self.likelihood.is_log_counts,
-        )
+    def chosen_parametrization(self, counts: bool) -> str:
+        """`counts` says whether any modality is counts under the log link."""
+        name = check_option("parametrization", self.parametrization, PARAMETRIZATIONS)
         if name == "denoised" and not counts:
             raise ValueError("parametrization='denoised' needs a count family with the log link. Use 'fisher'.")
         return name if name != "auto" else "denoised" if counts else "fisher"
@@ -82,7 +106,7 @@ class Options:
         return Settings(
             rank=0,
             penalty=None if isinstance(self.penalty, str) else check_number("penalty", self.penalty),
-            dispersion=_read_dispersion(selection, self.likelihood, self.dispersion),
+            dispersion=(_read_dispersion(selection, self.likelihood, self.dispersion),),
             solver=check_option("solver", self.solver, SOLVERS),
             init=self.init,
             max_iter=check_integer("max_iter", self.max_iter),
@@ -90,35 +114,41 @@ class Options:
             seed=selection.seed,
         )
 
-    @property
-    def params(self) -> dict[str, Any]:
-        """For `uns[key]["params"]`, which leaves out arrays."""
+    def params(self, is_joint: bool) -> dict[str, Any]:
+        """For `uns[key]["params"]`, which leaves out arrays, and what goes by modality."""
         by_name = {"dispersion": self.dispersion, "offset": self.offset, "weights": self.weights}
-        return {name: value for name, value in by_name.items() if np.ndim(value) == 0} | {  # type: ignore[arg-type]
-            "family": self.family,
-            "link": self.likelihood.link_name,
-            "batch_key": as_names(self.batch_key) or None,
-            "batch_correction": self.batch_correction,
-            "covariates": as_names(self.covariates) or None,
-            "var_covariates": as_names(self.var_covariates) or None,
-            "penalty": self.penalty,
-            "solver": self.solver,
-            "init": self.init,
-            "parametrization": self.chosen_parametrization,
-            "max_iter": self.max_iter,
-            "tol": self.tol,
-        }
+        model = (
+            {"modality_key": self.modality_key}
+            if is_joint
+            else {"family": self.family, "link": self.likelihood.link_name}
+        )
+        given = {name: value for name, value in by_name.items() if not is_joint and np.ndim(value) == 0}
+        return (
+            given
+            | model
+            | {
+                "batch_key": as_names(self.batch_key) or None,
+                "batch_correction": self.batch_correction,
+                "covariates": as_names(self.covariates) or None,
+                "var_covariates": as_names(self.var_covariates) or None,
+                "penalty": self.penalty,
+                "solver": self.solver,
+                "init": self.init,
+                "max_iter": self.max_iter,
+                "tol": self.tol,
+            }
+        )
 
 
-def for_genes(settings: Settings, keep: np.ndarray) -> Settings:
-    given = settings.dispersion
+def for_genes(settings: Settings, keep: np.ndarray, scale: float = 1.0) -> Settings:
+    (given,) = settings.dispersion
     if not isinstance(given, np.ndarray):
         return settings
     if n_bad := int(np.sum(given[keep] <= 0)):
         raise ValueError(
             f"dispersion must be positive, but is not for {n_bad:,} genes. For no overdispersion use family='poisson'."
         )
-    return replace(settings, dispersion=given[keep])
+    return replace(settings, dispersion=(given[keep] / scale**2,))
 
 
 def _read_dispersion(selection: Selection, likelihood: Likelihood, dispersion: Dispersion) -> str | np.ndarray | None:
@@ -138,6 +168,8 @@ def _read_dispersion(selection: Selection, likelihood: Likelihood, dispersion: D
         dispersion = column(adata, "var", dispersion).to_numpy()
     if np.ndim(dispersion) == 0:
         return np.full(len(selection.genes), check_number("dispersion", dispersion, positive=True))
+    if selection.kin is not None and np.shape(dispersion) == selection.kin.shape:
+        return finite_numbers(np.asarray(dispersion)[np.searchsorted(selection.kin, selection.genes)], "dispersion")
     if np.shape(dispersion) != (adata.n_vars,):
         raise ValueError(
             f"dispersion must be 'common', 'gene', a number, or one number for each of the {adata.n_vars} genes."

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from scfactor._adata.gmf.inputs import Inputs
-from scfactor._adata.gmf.record import StoredGmf
+from scfactor._adata.gmf.stored import StoredGmf
 from scfactor._adata.stored import StoredFit
 from scfactor._models.gmf.model.problem import State
 
 
 def warm_start(inputs: Inputs, fit: StoredFit, rank: int) -> State | np.ndarray:
     """All its parameters if it is of the same model, and otherwise its scores."""
-    if fit.method == "gmf" and "reference_key" not in fit.info:
+    if fit.method == "gmf" and "reference_key" not in fit.info and not fit.modalities and not inputs.problem.parts:
         stored, genes = StoredGmf(fit), inputs.selection.genes[inputs.varying]
         if _same_model(inputs, stored, genes) and (stored.layout.rank >= rank or fit.scores.shape[1] == rank):
             state = stored.state(genes, slice(None))
@@ -32,7 +32,7 @@ def warm_start(inputs: Inputs, fit: StoredFit, rank: int) -> State | np.ndarray:
 def _same_model(inputs: Inputs, stored: StoredGmf, genes: np.ndarray) -> bool:
     design, record = stored.fit.info["design"], inputs.record
     return (
-        stored.likelihood.link_name == inputs.problem.likelihood.link_name
+        stored.likelihood.link_name == inputs.problem.likelihood.ranges[0][1].link_name
         and stored.layout._replace(rank=0) == inputs.null.layout
         and stored.fit.adata.n_obs == stored.fit.info["n_cells"]
         and stored.dispersion[genes].all()

@@ -17,7 +17,7 @@ def identifying(problem: Problem, fit: Fit, parametrization: str, shift: np.ndar
     """
     state, last = fit.state, fit.last
     latent = state.layout.latent
-    weights = state.curvature if parametrization == "fisher" else np.ones(problem.n_genes)
+    weights = state.curvature * stretching(problem) if parametrization == "fisher" else np.ones(problem.n_genes)
     if shift is not None:
         shift = np.hstack([shift, batch_means(state, last.batch_moments)[:, state.layout.rank :]])
     gauge, score_gram, loading_gram = orthogonalizing(state, last.moments, last.batch_moments, weights, shift)
@@ -42,14 +42,16 @@ def identifying(problem: Problem, fit: Fit, parametrization: str, shift: np.ndar
     return gauge.then_latent(latent, np.diag(_signs(leading)))
 
 
-def component_shares(state: State) -> np.ndarray:
-    """Each component's share of the latent term's sum of squares in the Fisher metric, which approximates deviance."""
+def stretching(problem: Problem) -> np.ndarray:
+    """By gene: the part of its modality's weight that the likelihood does not have."""
+    return problem.spread([part.weight / part.tempering for part in problem.parts] or 1.0)
+
+
+def component_energies(problem: Problem, state: State) -> np.ndarray:
+    """Modalities × components: the latent term's sum of squares in the Fisher metric, which approximates deviance."""
     scores = np.einsum("ij,ij->j", state.scores, state.scores, dtype=float)
-    loadings = state.loadings
-    if state.layout.cell_intercept:
-        loadings = loadings - np.average(loadings, axis=0, weights=state.curvature)
-    energy = scores * (state.curvature @ loadings**2)
-    return energy / max(energy.sum(), 1e-300)
+    squares = state.curvature[:, None] * state.without_intercepts(state.loadings) ** 2
+    return scores * np.array([squares[own].sum(axis=0) for own, _ in problem.likelihood.ranges])
 
 
 def _first_nonzero(matrix: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ def marker_folds(problem: Problem, state: State, scores: np.ndarray, expected: n
     What the median group has in excess too is taken for the batch's effect. It is 0 where it cannot be told.
     """
     n_groups = min(problem.n_cells // _GROUP_SIZE, _MOST_GROUPS, _MOST_ENTRIES // problem.n_genes)
-    plain = state.layout == Layout(1, state.layout.rank, 1, True, True) and not problem.has_offset_layer
+    plain = state.layout == Layout(1, state.layout.rank, 1, True, 1) and not problem.has_offset_layer
     if n_groups < 3 or not plain or problem.weighted or not problem.likelihood.is_log_counts:
         return np.zeros(problem.n_cells)
     some = scores[spread_evenly(np.arange(len(scores)), _GROUP_SIZE * _MOST_GROUPS)]

@@ -9,6 +9,7 @@ import numpy as np
 from scfactor._models.gmf.kernels.sweep import Sweep
 from scfactor._models.gmf.markers import marker_folds
 from scfactor._models.gmf.model.problem import Problem, State
+from scfactor._models.gmf.model.sampling import leverage
 from scfactor._models.neighbours import nearest_cells
 from scfactor._models.novelty import CALIBRATION_CELLS, percentiles, slope_of, spread_evenly, standardized
 
@@ -82,9 +83,8 @@ def novelty(reference: Cells, query: Cells, problem: Problem, stored: State, usu
 def _landmarks(reference: Cells, active: np.ndarray) -> Cells:
     """Of a large reference a sample, in which remote cells are favoured so that rare types keep some."""
     if len(active) > _MOST_REFERENCE_CELLS:
-        scores = reference.scores
-        leverage = np.einsum("ij,ij,j->i", scores, scores, 1 / (np.einsum("ij,ij->j", scores, scores) + 1e-30))[active]
-        lots = np.random.default_rng(0).exponential(size=len(active)) / (leverage + leverage.mean())
+        remoteness = leverage(reference.scores)[active]
+        lots = np.random.default_rng(0).exponential(size=len(active)) / (remoteness + remoteness.mean())
         active = np.sort(active[np.argpartition(lots, _MOST_REFERENCE_CELLS)[:_MOST_REFERENCE_CELLS]])
     return reference.of_rows(active)
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -35,22 +37,29 @@ _SHIFT_PRIOR = 0.25
 
 
 class Projected(NamedTuple):
-    scores: np.ndarray
+    state: State
     coordinates: np.ndarray | None
     """The embedding, if the fit has one."""
     last: Sweep
     aligned: np.ndarray
     """By batch: whether a new one was laid on the reference's populations."""
-    shared: float
+    shared: Callable[[], float]
     """Where all cells are of one known batch: the share of their deviance that gene effects would remove."""
 
 
 def project(
-    problem: Problem, summary: Summary, stored: State, x: np.ndarray, frame: Frame, gene_means: np.ndarray, seed: int
+    problem: Problem,
+    summary: Summary,
+    totals: np.ndarray,
+    present: np.ndarray | None,
+    stored: State,
+    x: np.ndarray,
+    frame: Frame,
+    gene_means: np.ndarray,
+    seed: int,
 ) -> Projected:
-    """The fit must have components.
-
-    `stored` has the fit's parameters for the query's genes and no cells, and `x` the query's columns of X.
+    """`stored` has the fit's parameters for the query's genes and no cells, and `x` the query's columns of X.
+    `totals` is cells × the query's modalities, and `present` cells × the fit's.
     Batches beyond those in `stored` are unseen.
     """
     layout, rng, n_known = stored.layout, np.random.default_rng(seed), len(stored.batch_effects)
@@ -58,9 +67,9 @@ def project(
     # A new batch starts as the reference's average one: no gene effects, and scores centred on 0.
     typical = frame.gauge.shift.mean(axis=0) * (np.arange(layout.width) < layout.n_cell_terms)
     gauge = frame.gauge._replace(shift=np.vstack([frame.gauge.shift, np.tile(typical, (n_new, 1))]))
-    state = _in_solver_form(problem, summary, stored, x, gauge)
+    state = _in_solver_form(problem, totals, stored, x, gauge)
     if frame.anchors is not None:
-        problem, state.anchors = skipping_zeros(problem, summary), frame.anchors
+        problem, state.anchors = skipping_zeros(problem, summary, layout), frame.anchors
     limits = np.zeros(problem.n_batches)
     progress = problem.source.runtime.progress
     if n_new and layout.gene_intercept:
@@ -76,26 +85,32 @@ def project(
         gene_sums=False,
         batch_sums=False,
     )
-    shared = _shared_residual(problem, state) if problem.n_batches == 1 else 0.0
+    cells = spread_evenly(np.flatnonzero(problem.mass), CALIBRATION_CELLS)
+    shared = partial(_shared_residual, problem, cells, replace(state, cells=state.cells[cells]))
+    information = last.cell_information
+    if frame.completion is not None and present is not None:
+        offsets = -gauge.shift[:, layout.latent]
+        changed = frame.completion.complete(problem, state, present, information, offsets, fitted=False)
+        if frame.embedding is not None:
+            information = np.where(changed, np.float32(frame.embedding.shrinkage.typical_information), information)
     gauge.apply(problem, state)
     scores = np.ascontiguousarray(state.scores)
     coordinates = None
     if frame.embedding is not None:
         shrinkage = replace(frame.embedding.shrinkage, centres=batch_centres(gauge, layout.latent))
         embedding = replace(frame.embedding, shrinkage=shrinkage)
-        coordinates = apply_embedding(embedding, problem, scores, last.cell_information, limits, rng)
-    return Projected(scores, coordinates, last, limits > 0, shared)
+        coordinates = apply_embedding(embedding, problem, scores, information, limits, rng)
+    return Projected(state, coordinates, last, limits > 0, shared)
 
 
-def _shared_residual(problem: Problem, state: State) -> float:
-    """By the score test of each gene's effect, on a sample of the cells, whose scores are fitted already."""
-    cells = spread_evenly(np.flatnonzero(problem.mass), CALIBRATION_CELLS)
+def _shared_residual(problem: Problem, cells: np.ndarray, state: State) -> float:
+    """By the score test of each gene's effect, on some `cells`, which are those of `state`."""
     if not len(cells):
         return 0.0
     sample = replace(problem.subset(cells), sparsity=None)
-    found = sweep(sample, replace(state, cells=state.cells[cells]), FROZEN, gene_sums=False)
+    found = sweep(sample, state, FROZEN, gene_sums=False)
     # The 1 keeps a single count of a nearly silent gene from passing for an effect.
-    tests = found.genes.batch_scores**2 / (found.genes.batch_weights + problem.likelihood.link.unitless + 1e-30)
+    tests = found.genes.batch_scores**2 / (found.genes.batch_weights + problem.likelihood.unitless + 1e-30)
     return float(tests.sum() - _CHANCE * problem.n_genes) / max(2 * found.loss, 1e-30)
 
 
@@ -103,18 +118,20 @@ def _placement(problem: Problem, state: State) -> Placement | None:
     return None if state.anchors is None else Placement.of(problem, state)
 
 
-def _in_solver_form(problem: Problem, summary: Summary, stored: State, x: np.ndarray, gauge: Gauge) -> State:
+def _in_solver_form(problem: Problem, totals: np.ndarray, stored: State, x: np.ndarray, gauge: Gauge) -> State:
     layout, back, batch = stored.layout, gauge.inverse(), problem.rows["batch"]
     effects = np.pad(stored.batch_effects, ((0, problem.n_batches - len(stored.batch_effects)), (0, 0)))
     # Without the recentring of `on_genes`, new batches stay at the pooled intercepts.
     effects, genes = effects + back.shift @ stored.genes.T, stored.genes @ back.backward
     cells = np.zeros((problem.n_cells, layout.width), np.float32)
     cells[:, layout.x] = (x - back.shift[batch, layout.x]) @ back.forward[layout.x, layout.x]
-    if layout.cell_intercept and problem.likelihood.link_name == "log":
-        expected = np.exp(np.minimum(effects + (genes[:, 0] if layout.gene_intercept else 0), 60)).sum(axis=1)
-        cells[:, layout.z.start] = (
-            np.log(np.maximum(summary.cell_sums / expected[batch], 1e-12)) - problem.rows["offset"]
-        )
+    for part, own_totals in zip(problem.modalities(layout), totals.T, strict=True):
+        if part.intercept is not None and part.likelihood.link_name == "log":
+            eta = (effects + (genes[:, 0] if layout.gene_intercept else 0))[:, part.columns]
+            depth = np.log(np.maximum(own_totals / np.exp(np.minimum(eta, 60)).sum(axis=1)[batch], 1e-12))
+            cells[:, layout.z.start + part.intercept] = (depth - problem.rows["offset"]) * (
+                not problem.parts or own_totals > 0
+            )
     return replace(stored, cells=cells, genes=genes, batch_effects=effects)
 
 
@@ -134,7 +151,7 @@ def _fit_new_batches(
     sample, own = problem.subset(cells), replace(state, cells=state.cells[cells])
     batch, origin = sample.rows["batch"], state.batch_effects.copy()
     sizes = np.bincount(batch, minlength=problem.n_batches)[:, None]
-    ridge = _PRIOR_COUNTS if problem.likelihood.link.unitless else _PRIOR_CELLS * float(state.curvature.mean())
+    ridge = _PRIOR_COUNTS if problem.likelihood.unitless else _PRIOR_CELLS * float(state.curvature.mean())
     for index in range(_MAX_ROUNDS):
         found = sweep(
             sample, own, ONE_STEP if index else ROUGH._replace(placement=_placement(problem, state)), gene_sums=False

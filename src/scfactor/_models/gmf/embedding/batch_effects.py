@@ -27,10 +27,12 @@ class SplitEffects(NamedTuple):
 
 def relative_abundance(problem: Problem, batch_sums: np.ndarray, gene_means: np.ndarray) -> np.ndarray:
     """Batches × genes: each gene's share of a batch's counts, over its share of `gene_means`."""
-    if not problem.likelihood.is_log_counts:
-        return np.ones(batch_sums.shape)
-    expected = np.outer(batch_sums.sum(axis=1), gene_means / max(gene_means.sum(), 1e-300))
-    return (batch_sums + 1) / (expected + 1)
+    abundance = np.ones(batch_sums.shape)
+    for own, likelihood in problem.likelihood.ranges:
+        if likelihood.is_log_counts:
+            expected = np.outer(batch_sums[:, own].sum(axis=1), gene_means[own] / max(gene_means[own].sum(), 1e-300))
+            abundance[:, own] = (batch_sums[:, own] + 1) / (expected + 1)
+    return abundance if problem.measured is None else abundance * problem.measured
 
 
 def split_effects(
@@ -41,8 +43,8 @@ def split_effects(
     # A gene that a batch does not express can have any low effect there, so it must count for little.
     weights = 2 * state.curvature * abundance / (1 + abundance)
     basis = state.loadings @ np.linalg.inv(metric).T
-    if state.layout.cell_intercept:
-        basis = np.column_stack([basis, np.full(len(basis), 1 / np.sqrt(max(state.curvature.sum(), 1e-300)))])
+    terms = state.genes[:, state.layout.intercepts]
+    basis = np.hstack([basis, terms / np.sqrt(np.maximum(state.curvature @ terms**2, 1e-300))])
     grams = np.array(list(problem.source.runtime.map(lambda own: (basis.T * own) @ basis, weights)))
     inverses = np.linalg.inv(grams + _RIDGE * np.eye(basis.shape[1]))
     shares = sizes * weights / np.maximum((sizes * weights).sum(axis=0), 1e-300) * pooled
@@ -52,6 +54,6 @@ def split_effects(
         along = np.einsum("bkl,bl->bk", inverses, (weights * effects) @ basis)
         rest = effects - along @ basis.T
     information = sizes * state.curvature * abundance
-    noise = information / np.maximum(information + problem.likelihood.link.unitless, 1e-100) ** 2 * (1 - shares)
+    noise = information / np.maximum(information + problem.likelihood.unitless, 1e-100) ** 2 * (1 - shares)
     technical = np.maximum(np.sum(weights * (rest**2 - noise), axis=1), 0)
     return SplitEffects(along[:, : len(metric)] @ np.linalg.inv(metric), technical)

@@ -13,7 +13,7 @@ from scfactor._models.gmf.embedding.profiles import Profiles
 from scfactor._models.gmf.embedding.shrinkage import Shrinkage
 from scfactor._models.gmf.embedding.stages import Bend, Offsets, Pull, Rotation, Whitening
 from scfactor._models.gmf.model.problem import Problem, State
-from scfactor._models.gmf.model.sampling import draw, draw_from_every_batch
+from scfactor._models.gmf.model.sampling import draw, draw_from_every_batch, leverage
 
 _ROWS_AT_ONCE = 4096
 _PROFILE_CELLS, _PROFILE_ENTRIES = 2500, 2**23
@@ -45,6 +45,13 @@ class Embedding:
     pull: Pull
     rotation: Rotation
 
+    def bent(self, scores: np.ndarray, batch: np.ndarray, information: np.ndarray) -> np.ndarray:
+        """The stages before the batches' offsets."""
+        return self.bend.apply(self.profiles.apply(self.shrinkage.apply(scores, batch, information)))
+
+    def finished(self, bent: np.ndarray, batch: np.ndarray) -> np.ndarray:
+        return self.rotation.apply(self.pull.apply(self.whitening.apply(self.offsets.apply(bent, batch))))
+
 
 class Embedded(NamedTuple):
     embedding: Embedding
@@ -58,7 +65,7 @@ def fit_embedding(
     state: State,
     information: np.ndarray,
     shrinkage: Shrinkage,
-    depth: float,
+    depths: np.ndarray,
     limits: np.ndarray,
     n_passes: int,
     rng: np.random.Generator,
@@ -70,13 +77,12 @@ def fit_embedding(
         return shrinkage.apply(scores[rows], batch[rows], information[rows])
 
     # Remote cells are favoured, so that the profiles know the rare populations.
-    leverage = np.einsum("ij,ij,j->i", scores, scores, 1 / np.maximum(np.einsum("ij,ij->j", scores, scores), 1e-30))
     size = max(min(_PROFILE_CELLS, _PROFILE_ENTRIES // problem.n_genes), 2 * state.layout.rank)
     # With streams of their own, one more cell or gene in these samples does not change all the later ones.
     for_cells, for_genes = rng.spawn(2)
-    cells, inflation = draw(problem, size, for_cells, leverage)
+    cells, inflation = draw(problem, size, for_cells, leverage(scores))
     shares = (inflation / inflation.sum()).astype(np.float32)
-    profiles = Profiles.fit(problem, state, equalized(cells), shares, depth, for_genes)
+    profiles = Profiles.fit(problem, state, equalized(cells), shares, depths, for_genes)
     points = np.empty(scores.shape, np.float32)
     _fill(problem, points, lambda rows: profiles.apply(equalized(rows)), "embedding")
 
@@ -110,23 +116,13 @@ def apply_embedding(
 ) -> np.ndarray:
     """Coordinates of new cells. Batches that the embedding does not know get offsets within their `limits`."""
     batch, points = problem.rows["batch"], np.empty(scores.shape, np.float32)
-
-    def bent(rows: slice) -> np.ndarray:
-        equalized = embedding.shrinkage.apply(scores[rows], batch[rows], information[rows])
-        return embedding.bend.apply(embedding.profiles.apply(equalized))
-
-    _fill(problem, points, bent, "embedding")
+    _fill(problem, points, lambda rows: embedding.bent(scores[rows], batch[rows], information[rows]), "embedding")
     first = embedding.offsets.passes[0]
     if problem.n_batches > len(first.offsets):
         cells = draw_from_every_batch(problem, _CELLS, 5 * _LEAST_CELLS_A_BATCH, rng)
         limits = limits * first.centres.var(axis=0).sum()
         embedding = replace(embedding, offsets=embedding.offsets.with_new_batches(points[cells], batch[cells], limits))
-
-    def finished(rows: slice) -> np.ndarray:
-        corrected = embedding.offsets.apply(points[rows], batch[rows])
-        return embedding.rotation.apply(embedding.pull.apply(embedding.whitening.apply(corrected)))
-
-    _fill(problem, points, finished)
+    _fill(problem, points, lambda rows: embedding.finished(points[rows], batch[rows]))
     return points
 
 

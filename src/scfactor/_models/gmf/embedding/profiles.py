@@ -28,13 +28,15 @@ _ENTRIES_AT_ONCE = 2**17
 
 @dataclass(frozen=True)
 class Profiles:
-    """Of log1p of the fitted, batch-free counts at a common depth."""
+    """Of log1p of the fitted, batch-free counts at a common depth, and of the predictors of other modalities."""
 
     genes: np.ndarray
     """(Rank + 1) × genes: the loadings, then the intercepts."""
     weights: np.ndarray
     """How many genes each stands for."""
-    depth: float
+    depths: np.ndarray
+    ends: np.ndarray
+    """By modality: its common depth, or 0 if it is not counts; and where its genes end."""
     projection: np.ndarray
     origin: np.ndarray
 
@@ -45,48 +47,74 @@ class Profiles:
         state: State,
         scores: np.ndarray,
         shares: np.ndarray,
-        depth: float,
+        depths: np.ndarray,
         rng: np.random.Generator,
     ) -> Profiles:
         """`scores` are those of a sample, whose cells stand for these `shares` of all."""
-        runtime = problem.source.runtime
-        intercepts = state.genes[:, 0] if state.layout.gene_intercept else np.zeros(problem.n_genes)
-        genes = np.vstack([state.loadings.T, intercepts - intercepts.max()]).astype(np.float32, order="C")
-        ones, dispersion = np.ones(problem.n_genes, np.float32), state.dispersion.astype(np.float32)
-
-        def moments(rows: slice) -> list[np.ndarray]:
-            logs = _log_counts(scores[rows], genes, ones, depth)
-            counts = np.maximum(np.exp(logs) - 1, logs)
-            noise = problem.likelihood.family.variance(counts, dispersion) / (1 + counts) ** 2
-            return [*(shares[rows] @ terms for terms in (logs, logs**2, noise, counts)), logs.max(axis=0)]
-
-        parts = np.array(runtime.map_ranges(moments, len(scores), _height(problem.n_genes)))
-        mean, squares, noise, counts = parts[:, :-1].sum(axis=0, dtype=float)
-        signal, peak = np.maximum(squares - mean**2, 0), parts[:, -1].max(axis=0) - mean
-        variance = noise + _SIGNAL_SHARE * signal + 1e-12
-        # Genes matter by separating cells, by marking a rare population, or by their share of a cell's total.
-        merits = [signal / variance, peak**2 / variance, counts]
-        kept, weights = _draw_genes(merits, max(_LEAST_GENES, _AFFORDABLE_ENTRIES // problem.n_cells), rng)
-        genes, scale = np.ascontiguousarray(genes[:, kept]), np.sqrt(weights / variance[kept]).astype(np.float32)
-
-        logs = _log_counts(scores, genes, weights, depth)
+        chosen = [_choose_genes(problem, state, index, scores, shares, own, rng) for index, own in enumerate(depths)]
+        genes, weights, scale = (
+            np.ascontiguousarray(np.hstack(each), np.float32) for each in zip(*chosen, strict=True)
+        )
+        plain = cls(genes, weights, depths, np.cumsum([len(own[1]) for own in chosen]), np.empty(0), np.empty(0))
+        logs = plain._values(scores)
         mean = shares @ logs
         logs -= mean
         logs *= scale
         logs *= np.sqrt(shares)[:, None]
-        _, deviations, axes = leading_svd(Operator.dense(logs, runtime), state.layout.rank, rng)
+        _, deviations, axes = leading_svd(Operator.dense(logs, problem.source.runtime), state.layout.rank, rng)
         # An axis is only as good as the cells can pin it down: with signal v its cosine to the truth is about this.
-        trust = np.sqrt(deviations**2 / (deviations**2 + _AXIS_DOUBT * problem.n_genes / problem.mass.sum() + 1e-30))
+        n_genes = problem.spread(problem.mean_shares).sum()
+        trust = np.sqrt(deviations**2 / (deviations**2 + _AXIS_DOUBT * n_genes / problem.mass.sum() + 1e-30))
         projection = (scale[:, None] * axes * trust).astype(np.float32, order="C")
-        return cls(genes, weights, depth, projection, mean @ projection)
+        return cls(genes, weights, depths, plain.ends, projection, mean @ projection)
 
     def apply(self, scores: np.ndarray) -> np.ndarray:
         height = _height(len(self.weights))
-        parts = [
-            _log_counts(scores[at : at + height], self.genes, self.weights, self.depth) @ self.projection
-            for at in range(0, len(scores), height)
-        ]
+        parts = [self._values(scores[at : at + height]) @ self.projection for at in range(0, len(scores), height)]
         return np.vstack(parts) - self.origin
+
+    def _values(self, scores: np.ndarray) -> np.ndarray:
+        parts = [
+            _log_counts(scores, np.ascontiguousarray(self.genes[:, own]), self.weights[own], depth)
+            for own, depth in zip(map(slice, [0, *self.ends], self.ends), self.depths, strict=False)
+        ]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+
+def _choose_genes(
+    problem: Problem,
+    state: State,
+    index: int,
+    scores: np.ndarray,
+    shares: np.ndarray,
+    depth: float,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A sample of one modality's genes: their parameters, how many each stands for, and their scales."""
+    part = problem.modalities(state.layout)[index]
+    own, n_genes = part.columns, part.columns.stop - part.columns.start
+    intercepts = state.genes[own, 0] if state.layout.gene_intercept else np.zeros(n_genes)
+    genes = np.vstack([state.loadings[own].T, intercepts - intercepts.max()]).astype(np.float32, order="C")
+    ones, dispersion = np.ones(n_genes, np.float32), state.dispersion[own].astype(np.float32)
+
+    def moments(rows: slice) -> list[np.ndarray]:
+        logs = _log_counts(scores[rows], genes, ones, depth)
+        if depth:
+            counts = np.maximum(np.exp(logs) - 1, logs)
+            noise = part.likelihood.variance(counts, dispersion) / (1 + counts) ** 2
+        else:
+            counts = np.zeros_like(logs)
+            noise = counts + problem.mean_shares[index] / np.maximum(state.curvature[own], 1e-12)
+        return [*(shares[rows] @ terms for terms in (logs, logs**2, noise, counts)), logs.max(axis=0)]
+
+    parts = np.array(problem.source.runtime.map_ranges(moments, len(scores), _height(n_genes)))
+    mean, squares, noise, counts = parts[:, :-1].sum(axis=0, dtype=float)
+    signal, peak = np.maximum(squares - mean**2, 0), parts[:, -1].max(axis=0) - mean
+    variance = noise + _SIGNAL_SHARE * signal + 1e-12
+    # Genes matter by separating cells, by marking a rare population, or by their share of a cell's total.
+    merits = [signal / variance, peak**2 / variance, counts]
+    kept, weights = _draw_genes(merits, max(_LEAST_GENES, _AFFORDABLE_ENTRIES // problem.n_cells), rng)
+    return genes[:, kept], weights, np.sqrt(part.weight * weights / variance[kept])
 
 
 def _height(n_genes: int) -> int:
@@ -106,6 +134,8 @@ def _draw_genes(merits: list[np.ndarray], size: int, rng: np.random.Generator) -
 
 
 def _log_counts(scores: np.ndarray, genes: np.ndarray, weights: np.ndarray, depth: float) -> np.ndarray:
+    if not depth:
+        return scores @ genes[:-1]
     out = np.empty((len(scores), len(weights)), np.float32)
     _log_softmax(np.column_stack([scores, np.ones(len(scores), np.float32)]), genes, weights, f32(depth), out)
     return out

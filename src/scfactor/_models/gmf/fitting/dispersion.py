@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from scfactor._models.gmf.model.problem import Problem, State
@@ -25,17 +27,36 @@ def _prior_information(common: float) -> float:
 
 
 def from_moments(
-    problem: Problem, state: State, moments: np.ndarray, per_gene: bool, damping: float
+    problem: Problem, state: State, moments: np.ndarray, modes: Sequence[str | None], damping: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The dispersion, and about what each gene's mean Fisher weight is under it.
 
+    `modes` says for each modality whether to estimate it: by "gene", in "common", or not.
     The share `damping` of its logarithm stays as it was.
     """
     # Sums are brought back to the number of cells that were seen, which sets their precision.
     n_seen = np.count_nonzero(problem.mass)
-    count, weight, squares, *rest = moments * (n_seen / problem.mass.sum())
-    unabsorbed = np.maximum(1 - absorbed_share(problem, state, weight / n_seen, count), 0.05)
-    is_shape = problem.likelihood.family.dispersion == "shape"
+    moments = moments * (n_seen / problem.mass.sum())
+    dispersion, curvature = state.dispersion.copy(), moments[1] / n_seen
+    unabsorbed = np.maximum(1 - absorbed_share(problem, state, curvature, moments[0]), 0.05)
+    for part, mode in zip(problem.modalities(state.layout), modes, strict=True):
+        if mode in {"gene", "common"}:
+            own, is_shape = part.columns, part.likelihood.family.dispersion == "shape"
+            sums = moments[2:, own] / part.tempering
+            new = _estimate(moments[0, own], sums, unabsorbed[own], is_shape, mode == "gene", state.least_scale)
+            new = new * (dispersion[own] / new) ** damping
+            typical_mean = sums[2] / np.maximum(sums[1], 1e-300)
+            curvature[own] *= (
+                (1 + dispersion[own] * typical_mean) / (1 + new * typical_mean) if is_shape else dispersion[own] / new
+            )
+            dispersion[own] = new
+    return dispersion, curvature
+
+
+def _estimate(
+    count: np.ndarray, sums: np.ndarray, unabsorbed: np.ndarray, is_shape: bool, per_gene: bool, least_scale: float
+) -> np.ndarray:
+    squares, *rest = sums
     if is_shape:
         excess, information = squares / unabsorbed - rest[0], rest[1]
         common = _common_alpha(excess, information, np.ones(len(excess)))
@@ -47,16 +68,9 @@ def from_moments(
         own = np.clip((excess + prior * common) / (information + prior), *ALPHA_RANGE)
     else:
         freedom = count * unabsorbed
-        common = max(squares.sum() / max(freedom.sum(), 1e-300), state.least_scale)
+        common = max(squares.sum() / max(freedom.sum(), 1e-300), least_scale)
         own = (squares + _PRIOR_CELLS * common) / (freedom + _PRIOR_CELLS)
-    new = own if per_gene else np.full(problem.n_genes, common)
-    new = new * (state.dispersion / new) ** damping
-    if is_shape:
-        typical_mean = rest[1] / np.maximum(rest[0], 1e-300)
-        change = (1 + state.dispersion * typical_mean) / (1 + new * typical_mean)
-    else:
-        change = state.dispersion / new
-    return new, change * weight / n_seen
+    return own if per_gene else np.full(len(count), common)
 
 
 def absorbed_share(problem: Problem, state: State, weights: np.ndarray, count: np.ndarray) -> np.ndarray:

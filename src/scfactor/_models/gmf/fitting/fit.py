@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,14 @@ from scfactor._models.gmf.fitting.stages import Stage, advance, plan_stages, res
 from scfactor._models.gmf.fitting.start import add_factors, settle_design
 from scfactor._models.gmf.fitting.tuning import Tuner
 from scfactor._models.gmf.kernels.anchors import Placement
-from scfactor._models.gmf.kernels.cell_plan import CONVERGED, FROZEN, ONE_STEP, PRECISE, ROUGH
+from scfactor._models.gmf.kernels.cell_plan import CONVERGED, FROZEN, ONE_STEP, PRECISE, ROUGH, Effort
 from scfactor._models.gmf.kernels.heavy import skipping_zeros
 from scfactor._models.gmf.kernels.packed import n_packed
 from scfactor._models.gmf.kernels.sweep import Sweep, objective, sweep
 from scfactor._models.gmf.model.gauge import fisher_axes
-from scfactor._models.gmf.model.problem import Problem, State
+from scfactor._models.gmf.model.modalities import separated
+from scfactor._models.gmf.model.problem import Layout, Problem, State
+from scfactor._models.novelty import CALIBRATION_CELLS, spread_evenly
 
 # For the progress bar. After a sample, the more cells there are, the fewer sweeps they need.
 _STARTING_PASSES, _TYPICAL_SWEEPS = 5, 15
@@ -47,8 +50,8 @@ class Settings:
     rank: int
     penalty: float | None
     """`None` takes it from the data, times `penalty_factor`."""
-    dispersion: str | np.ndarray | None
-    """"common" or "gene" to estimate it, or its values."""
+    dispersion: tuple[str | np.ndarray | None, ...]
+    """By modality: "common" or "gene" to estimate it, or its values."""
     solver: str
     init: str | np.ndarray | State
     """A name, scores for all cells, or a whole state."""
@@ -66,11 +69,11 @@ class Settings:
         growing = (self.rank + _OTHER_COLUMNS) * _TOL_GROWTH * min(n_cells, _MOST_CELLS_FOR_TOL)
         return SOLVERS[self.solver].slack * max(_LEAST_TOL, growing)
 
-    def posed(self, problem: Problem, summary: Summary) -> Problem:
+    def posed(self, problem: Problem, summary: Summary, layout: Layout) -> Problem:
         """With the prior and the shortcuts that these settings mean."""
         problem = replace(problem, shrinks_batches=self.penalty is None and self.rank > 0)
         approximates = self.solver == "auto" and self.rank > 0 and (self.tol is None or self.tol >= _TIGHT_TOL)
-        return skipping_zeros(problem, summary) if approximates else problem
+        return skipping_zeros(problem, summary, layout) if approximates else problem
 
     def sample_limits(self, stage: Stage, is_first: bool, n_iter: int) -> tuple[int, float]:
         """The sweeps and the tolerance of a sample."""
@@ -79,9 +82,12 @@ class Settings:
             return budget, _FIRST_SAMPLE_TOL
         return min(budget, 2 + stage.problem.n_cells // _CELLS_PER_SWEEP), _SECOND_SAMPLE_TOL
 
-    def new_tuner(self) -> Tuner:
-        estimated = self.dispersion if isinstance(self.dispersion, str) else None
-        return Tuner(estimated, self.penalty_factor if self.penalty is None else None)
+    def new_tuner(self, problem: Problem) -> Tuner:
+        modes = tuple(
+            given if isinstance(given, str) else "fixed" if likelihood.family.inflated else None
+            for given, (_, likelihood) in zip(self.dispersion, problem.likelihood.ranges, strict=True)
+        )
+        return Tuner(modes if any(modes) else None, self.penalty_factor if self.penalty is None else None)
 
 
 @dataclass(frozen=True)
@@ -100,6 +106,8 @@ class Fit:
     """How much of the loss the latent term removes from that of the design alone, measured on the first stage."""
     sample: Stage
     """That stage, whose cells are in memory."""
+    modality_gains: np.ndarray
+    """In a joint fit: the share of each modality's loss under the design that the latent term removes."""
 
     @property
     def converged(self) -> bool:
@@ -112,10 +120,10 @@ def start(
     """The state of the design alone, and the first state with factors, for a problem in memory."""
     _require_memory(problem, null.layout.width + settings.rank)
     design = replace(null.copy(), penalty=settings.penalty or 0.0)
-    if isinstance(settings.dispersion, np.ndarray):
-        design.dispersion = settings.dispersion
-    elif settings.dispersion and problem.likelihood.family.dispersion == "shape":
-        design.dispersion = np.full(problem.n_genes, _FIRST_ALPHA)
+    design.dispersion = np.ones(problem.n_genes)
+    for given, (own, likelihood) in zip(settings.dispersion, problem.likelihood.ranges, strict=True):
+        if isinstance(given, np.ndarray) or (given and likelihood.family.dispersion == "shape"):
+            design.dispersion[own] = given if isinstance(given, np.ndarray) else _FIRST_ALPHA
     settle_design(problem, design, tuner)
     if not settings.rank or isinstance(settings.init, State):
         return design, design.copy()
@@ -124,9 +132,9 @@ def start(
 
 def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> Fit:
     """`null` is the state of rank 0 that sums alone give."""
-    problem = settings.posed(problem, summary)
+    problem = settings.posed(problem, summary, null.layout)
     _require_memory(problem, null.layout.width + settings.rank)
-    rng, solver, tuner = np.random.default_rng(settings.seed), SOLVERS[settings.solver], settings.new_tuner()
+    rng, solver, tuner = np.random.default_rng(settings.seed), SOLVERS[settings.solver], settings.new_tuner(problem)
     solver.check(problem)
     stages = plan_stages(problem, summary, settings.rank, rng)
     sample, init = stages[0], settings.init
@@ -164,14 +172,27 @@ def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> 
     history.append(Point(trace[-1], problem.n_cells, tuner.rounds))
     reason = "unconverged_cells" if descent.stop_reason == "tolerance" and last.n_unconverged else descent.stop_reason
     gain = _latent_gain(sample, design, state, last)
-    return Fit(state, last, trace, history, reason, descent.gradient_residual, n_iter, gain, sample)
+    return Fit(
+        state,
+        last,
+        trace,
+        history,
+        reason,
+        descent.gradient_residual,
+        n_iter,
+        gain,
+        sample,
+        _modality_gains(sample, design, state),
+    )
 
 
 def _resume(earlier: State, design: State, settings: Settings, tuner: Tuner, problem: Problem) -> State:
     """An earlier state under this fit's settings. What it estimated is estimated once more."""
     state = replace(earlier, penalty=design.penalty, gene_penalty=design.gene_penalty, least_scale=design.least_scale)
-    if tuner.dispersion is None:
+    if tuner.dispersion in {None, ("fixed",)}:
         state.dispersion = design.dispersion
+    if state.inflation is None or design.inflation is None:
+        state.inflation = design.inflation
     if tuner.pending:
         sweep(problem, state, FROZEN, gene_sums=False)
         tuner.update(problem, state)
@@ -181,8 +202,9 @@ def _resume(earlier: State, design: State, settings: Settings, tuner: Tuner, pro
 
 def _finish(problem: Problem, summary: Summary, state: State, descent: Descent) -> tuple[State, Sweep, list[float]]:
     """The last sweep converges the cells. If it shows that the last step was bad, that step is undone."""
-    grand_mean = summary.gene_sums.sum() / (problem.n_cells * problem.n_genes - summary.n_missing)
-    baseline = float(problem.likelihood.predictor(np.array(grand_mean)))
+    seen = problem.n_cells - summary.gene_missing
+    means = [summary.gene_sums[own].sum() / seen[own].sum() for own, _ in problem.likelihood.ranges]
+    baseline = problem.likelihood.predictor(problem.spread(means))
     effort = (PRECISE if problem.n_cells <= _MOST_PRECISE_CELLS else CONVERGED)._replace(exact=True, near=True)
 
     def converge() -> tuple[State, Sweep, float]:
@@ -211,9 +233,26 @@ def _without_dead_components(state: State) -> State:
 def _latent_gain(sample: Stage, design: State, state: State, last: Sweep) -> float:
     if not state.layout.rank:
         return 0.0
-    design = replace(design, dispersion=state.dispersion, heavy=state.heavy)
+    design = replace(design, dispersion=state.dispersion, heavy=state.heavy, inflation=state.inflation)
     without = sweep(sample.problem, design, ONE_STEP, gene_sums=False, batch_sums=False).loss
     return max(without - float(last.cell_losses[sample.cells] @ sample.problem.mass), 0.0)
+
+
+def _modality_gains(sample: Stage, design: State, state: State) -> np.ndarray:
+    if not sample.problem.parts or not state.layout.rank:
+        return np.zeros(len(sample.problem.parts))
+    cells = spread_evenly(np.flatnonzero(sample.problem.mass), CALIBRATION_CELLS)
+    problem = sample.problem.subset(cells)
+    shared: dict[str, Any] = {"dispersion": state.dispersion, "heavy": state.heavy, "inflation": state.inflation}
+
+    def losses(whole: State, effort: Effort) -> np.ndarray:
+        parts = separated(problem, whole)
+        return np.array([sweep(alone, own, effort, gene_sums=False, batch_sums=False).loss for _, alone, own in parts])
+
+    without = losses(replace(design, cells=design.cells[cells], **shared), ONE_STEP)
+    return np.maximum(
+        1 - losses(replace(state, cells=state.cells[sample.cells][cells]), FROZEN) / (without + 1e-300), 0
+    )
 
 
 def _require_memory(problem: Problem, width: int) -> None:

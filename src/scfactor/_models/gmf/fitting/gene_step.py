@@ -81,7 +81,7 @@ def batch_move(
     ridge = problem.batch_ridge if ridge is None else ridge
     scores = (scores - ridge * effects) * ~problem.held[:, None]
     step = scores / np.maximum(weights + ridge, 1e-300)
-    if problem.likelihood.link.unitless:
+    if problem.likelihood.unitless:
         # For Poisson counts log1p is the exact step, where Newton's overshoots.
         step = np.minimum(np.maximum(step, -_MAX_RISE), np.log1p(np.abs(step)))
     return step, 0.5 * float(np.vdot(scores, step))
@@ -89,7 +89,7 @@ def batch_move(
 
 def capped(problem: Problem, state: State, found: Sweep, move: Move) -> Move:
     """`move`, shortened for each gene whose η it would change by more than the quadratic model can foresee."""
-    if not problem.likelihood.link.unitless or not move.genes.size:
+    if not problem.likelihood.unitless or not move.genes.size:
         return move
     free = state.layout.gene_free
     scale = (1 / np.maximum(found.moments.diagonal()[free], 1e-30)).astype(np.float32)
@@ -97,10 +97,13 @@ def capped(problem: Problem, state: State, found: Sweep, move: Move) -> Move:
     if len(cells) > _N_EXTREME_CELLS:
         leverage = np.einsum("ij,ij,j->i", cells, cells, scale)
         cells = cells[np.argpartition(leverage, -_N_EXTREME_CELLS)[-_N_EXTREME_CELLS:]]
-    fall, steps = _MAX_FALL if problem.likelihood.is_log_counts else _MAX_RISE, move.genes.astype(np.float32)
+    fall = problem.likelihood.by_gene(lambda each: _MAX_FALL if each.is_log_counts else _MAX_RISE)
+    steps = move.genes.astype(np.float32)
     # Most genes' steps are too short to come near the cap in any of these cells.
     reach = np.sqrt(np.einsum("ij,ij,j->i", cells, cells, scale).max() * (np.square(steps) @ (1 / scale)))
     suspects, excess = np.flatnonzero(reach > _MAX_RISE), np.zeros(len(steps))
     change = cells @ steps[suspects].T
-    excess[suspects] = np.maximum(change.max(axis=0) / _MAX_RISE, change.min(axis=0) / -fall)
+    excess[suspects] = np.maximum(
+        change.max(axis=0) / _MAX_RISE, change.min(axis=0) / -np.broadcast_to(fall, len(steps))[suspects]
+    )
     return Move(move.genes / np.maximum(excess, 1)[:, None], move.batch_effects)

@@ -73,7 +73,7 @@ def _sparse_operator(problem: Problem, state: State, kind: str) -> Operator:
 
 def _residuals(side: GeneSide, kind: str, y: np.ndarray, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
     if kind == "pearson":
-        return (y - mean) / np.sqrt(side.likelihood.family.variance(mean, dispersion))
+        return (y - mean) / np.sqrt(side.likelihood.variance(mean, dispersion))
     return np.copysign(np.sqrt(2 * np.maximum(side.likelihood.terms(np.log(mean), y, dispersion)[0], 0)), y - mean)
 
 
@@ -91,7 +91,7 @@ def _residual_block(block: Block, rows: Rows, shared: tuple[GeneSide, str]) -> P
     out = np.empty((block.n_rows, block.n_cols), np.float32)
     for tile in dense_tiles(block, rows, side):
         if kind == "link":
-            low, high = _INSIDE.get(side.likelihood.family.support, (-np.inf, np.inf))
+            low, high = _INSIDE.get(side.likelihood.ranges[0][1].family.support, (-np.inf, np.inf))
             gap = side.likelihood.predictor(np.clip(tile.y, low, high)) - tile.eta
             out[tile.rows] = gap if tile.prior is None else gap * (tile.prior > 0)
         else:

@@ -39,7 +39,7 @@ class Selector:
 
     def __init__(self, problem: Problem, summary: Summary, null: State, settings: Settings) -> None:
         self._rng, self._settings = np.random.default_rng([settings.seed, 2]), settings
-        problem = replace(settings, rank=1).posed(problem, summary)
+        problem = replace(settings, rank=1).posed(problem, summary, null.layout)
         size = int(np.clip(problem.n_cells // 8, *_SAMPLE_SIZES))
         cells, _ = draw(problem, min(size, max(_MOST_ENTRIES // problem.n_genes, _LEAST_CELLS)), self._rng)
         problem.source.runtime.progress.plan("sampling", cells=problem.n_cells)
@@ -78,7 +78,7 @@ class Selector:
 
     def _fit(self, problem: Problem, rank: int, penalty_factor: float = 1.0, most_sweeps: int | None = None) -> State:
         settings = replace(self._settings, rank=rank, penalty_factor=penalty_factor)
-        tuner, tol = settings.new_tuner(), settings.tol or _LOOSE
+        tuner, tol = settings.new_tuner(problem), settings.tol or _LOOSE
         budget = min(settings.max_iter, most_sweeps or settings.max_iter)
         _, state = start(problem, self._null, settings, tuner, self._rng)
         SOLVERS[settings.solver].descend(

@@ -40,7 +40,7 @@ def strengths(problem: Problem, state: State, cell_information: np.ndarray) -> n
 
 def noise_edge(problem: Problem) -> float:
     """The singular value that noise of this shape does not reach."""
-    rows, columns = np.sqrt([problem.n_active, problem.n_genes])
+    rows, columns = np.sqrt([problem.n_active, problem.spread(problem.mean_shares).sum()])
     return float(_ALLOWANCE * (rows + columns) + _TRACY_WIDOM / 2 * (1 / rows + 1 / columns) ** (1 / 3))
 
 
@@ -80,5 +80,7 @@ def _working_block(block: Block, rows: Rows, shared: tuple[GeneSide, np.ndarray,
         own = np.clip(tile.score / by_cell / by_gene, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
         own += (by_cell * rows["cells"][tile.rows, layout.latent]) @ loadings
         # The intercepts' directions are not signal.
-        out[tile.rows] = own - np.outer(own @ by_gene, by_gene / (by_gene @ by_gene)) if layout.cell_intercept else own
+        for term in side.genes[layout.intercepts] * by_gene:
+            own -= np.outer(own @ term, term / (term @ term))
+        out[tile.rows] = own
     return Partial(rows={"working": out})

@@ -30,8 +30,9 @@ def sample_size(problem: Problem, usual: int) -> int:
     """How many cells to hold in memory. Where zeros are skipped, a sweep of fewer cells than genes is hardly faster."""
     if problem.sparsity is None:
         return int(np.clip(_DENSE_ENTRIES // problem.n_genes, _LEAST_CELLS, usual))
-    affordable = _DENSE_ENTRIES / problem.sparsity.values_per_cell
-    return int(max(min(max(usual, min(problem.n_genes, _LARGE // 2)), affordable), _LEAST_CELLS))
+    affordable = _DENSE_ENTRIES / problem.sparsity.values_per_cell.sum()
+    n_genes = problem.spread(np.minimum(problem.mean_shares, 1)).sum()
+    return int(max(min(max(usual, min(n_genes, _LARGE // 2)), affordable), _LEAST_CELLS))
 
 
 def plan_stages(problem: Problem, summary: Summary, rank: int, rng: np.random.Generator) -> list[Stage]:
@@ -68,7 +69,7 @@ def advance(state: State, previous: Stage, null: State, stage: Stage) -> State:
     # A gene without counts in a sample of a batch has drifted far down, and the sums over all cells know better.
     sample = previous.problem
     sizes = np.bincount(sample.rows["batch"], minlength=sample.n_batches)[:, None]
-    evidence = sizes * (state.curvature if sample.likelihood.link.unitless else np.ones(sample.n_genes))
+    evidence = sizes * (state.curvature if sample.likelihood.unitless else np.ones(sample.n_genes))
     trust = np.where(sample.held[:, None], 1, evidence / (evidence + _PRIOR_COUNTS))
     effects = null.batch_effects + trust * (state.batch_effects - null.batch_effects)
     return replace(state, cells=cells, genes=state.genes.copy(), batch_effects=effects)

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from scfactor._models.gmf.fitting.dispersion import from_moments
+from scfactor._models.gmf.fitting.inflation import fit_inflation
 from scfactor._models.gmf.kernels.cell_plan import FROZEN
 from scfactor._models.gmf.kernels.sweep import sweep
 from scfactor._models.gmf.model.problem import Problem, State
 
 # Both were chosen on real and simulated counts together; docs/defaults.md gives the reasons.
-_WEIGHT_POWER = 0.75
+WEIGHT_POWER = 0.75
 _SHARES_OF_NOISE = (0.45, 0.75)
 _SETTLED = 0.05
 _MAX_ROUNDS, _MAX_ROUNDS_OF_GLM = 4, 12
@@ -22,26 +23,28 @@ _DAMPING = 0.25
 _MOST_FIRST_ALPHA = 0.5
 
 
-def automatic_penalty(curvature: np.ndarray, n_cells: float) -> tuple[float, np.ndarray]:
+def automatic_penalty(problem: Problem, curvature: np.ndarray) -> tuple[float, np.ndarray]:
     """λ and each gene's multiple of it, from the genes' mean Fisher weights w.
 
     Under a penalty λ/2 (‖U‖² + Σ gⱼ‖vⱼ‖²) a component survives if its singular value in the matrix of scores,
     with gene j divided by √gⱼ, exceeds λ. Noise alone gives entries of variance wⱼ / gⱼ, and λ is a share of the
     largest singular value of such a matrix, which is about the length of a column plus that of a row.
-    With g = 1 the markers of a rare population, whose w is small, could never pass.
+    With g = 1 the markers of a rare population, whose w is small, could never pass. A modality's weight tempers the
+    prior of its loadings as it does their likelihood.
     """
+    n_cells, tempering = float(problem.mass.sum()), problem.spread([part.tempering for part in problem.parts] or 1.0)
     curvature = np.maximum(curvature, 1e-6 * curvature.mean() + 1e-300)
-    multiples = curvature**_WEIGHT_POWER
+    multiples = (curvature / problem.spread(problem.mean_shares)) ** WEIGHT_POWER
     multiples /= multiples.mean()
     variances = curvature / multiples
     noise = np.sqrt([n_cells * (variances @ variances) / variances.sum(), variances.sum()])
-    return float(noise @ _SHARES_OF_NOISE), multiples
+    return float(noise @ _SHARES_OF_NOISE), multiples * tempering
 
 
 @dataclass
 class Tuner:
-    dispersion: str | None
-    """"common" or "gene" to estimate it."""
+    dispersion: tuple[str | None, ...] | None
+    """By modality: "common" or "gene" to estimate it, and "fixed" to estimate only the zero inflation."""
     penalty_factor: float | None
     """A multiple of the automatic penalty, or `None` to keep the state's."""
     rounds: int = 0
@@ -60,23 +63,30 @@ class Tuner:
 
     def update(self, problem: Problem, state: State, moments: np.ndarray | None = None) -> None:
         """One round, from a pass over the cells or from `moments` that a solver has collected."""
-        before = state.curvature
+        before, moved = state.curvature, 0.0
         if self.dispersion is not None:
-            per_gene = self.dispersion == "gene" and (self.rounds > 0 or state.layout.rank > 0)
+            is_first, parts = not self.rounds and not state.layout.rank, problem.modalities(state.layout)
+            inflated = [part.likelihood.family.inflated and not is_first for part in parts]
+            modes = [
+                None if by_likelihood else "common" if is_first and mode == "gene" else mode
+                for mode, by_likelihood in zip(self.dispersion, inflated, strict=True)
+            ]
             if moments is None:
                 moments = sweep(problem, state, FROZEN, gene_sums=False, noise=True).genes.noise
             assert moments is not None
             damping = _DAMPING if self.rounds > 1 and state.layout.rank else 0.0
-            state.dispersion, state.curvature = from_moments(problem, state, moments, per_gene, damping)
-            if not self.rounds and problem.likelihood.family.dispersion == "shape" and not state.layout.rank:
-                state.dispersion = np.minimum(state.dispersion, _MOST_FIRST_ALPHA)
+            state.dispersion, state.curvature = from_moments(problem, state, moments, modes, damping)
+            for part, mode, by_likelihood in zip(parts, self.dispersion, inflated, strict=True):
+                if by_likelihood:
+                    moved = max(moved, fit_inflation(problem, state, part, mode))
+                elif is_first and mode in {"gene", "common"} and part.likelihood.family.dispersion == "shape":
+                    state.dispersion[part.columns] = np.minimum(state.dispersion[part.columns], _MOST_FIRST_ALPHA)
         if self.penalty_factor is not None:
-            penalty, state.gene_penalty = automatic_penalty(state.curvature, float(problem.mass.sum()))
+            penalty, state.gene_penalty = automatic_penalty(problem, state.curvature)
             state.penalty = self.penalty_factor * penalty
         self.rounds += 1
-        self.change = change = float(
-            np.abs(state.curvature - before).sum() / max(before.sum(), state.curvature.sum(), 1e-300)
-        )
+        change = float(np.abs(state.curvature - before).sum() / max(before.sum(), state.curvature.sum(), 1e-300))
+        self.change = change = max(change, moved)
         # Without factors there is no cost to settling exactly, and users compare the result with a GLM's.
         exact = state.layout.rank == 0
         self.settled = self.rounds > 2 and (

@@ -30,12 +30,7 @@ def some_cells(problem: Problem, state: State) -> np.ndarray:
 
 def centred_genes(state: State) -> np.ndarray:
     """The genes' parameters, without the parts that only change a cell's depth or are the same for all cells."""
-    genes, weights = (
-        state.genes.astype(np.float32),
-        (state.curvature / max(state.curvature.sum(), 1e-300)).astype(np.float32),
-    )
-    if state.layout.cell_intercept:
-        genes -= weights @ genes
+    genes = state.without_intercepts(state.genes.astype(np.float32))
     genes[:, : int(state.layout.gene_intercept)] = 0
     return genes
 
@@ -82,34 +77,60 @@ class Assignment(NamedTuple):
         return np.argmax(cells @ self.directions - self.thresholds, axis=1)
 
 
+class _Counted(NamedTuple):
+    """One modality of a `Placement`."""
+
+    modality: int
+    intercept: int
+    log_totals: np.ndarray
+    """Batches × anchors: the log of the summed means, at a cell intercept of 0."""
+    panels: np.ndarray
+
+
 class Placement(NamedTuple):
     """For log-linear counts an anchor's likelihood depends on a cell only through yᵀV and its total."""
 
     layout: Layout
     scores: np.ndarray
-    log_totals: np.ndarray
-    """Batches × anchors: the log of the summed means, at a cell intercept of 0."""
-    panels: np.ndarray
+    parts: list[_Counted]
 
     @classmethod
     def of(cls, problem: Problem, fitted: State) -> Placement | None:
         """From a state fitted to a sample; `None` for models that it does not suit."""
         layout = fitted.layout
-        suits = problem.likelihood.is_log_counts and layout.cell_intercept and layout.n_gene_terms == 1
-        if not suits or not layout.rank or problem.weighted or problem.has_offset_layer:
+        if layout.n_gene_terms > layout.cell_intercept or not layout.rank or problem.has_offset_layer:
             return None
-        scores = (seed_anchors(problem, fitted) if fitted.anchors is None else fitted.anchors)[:, layout.latent]
-        eta = scores @ fitted.loadings.T + (fitted.genes[:, 0] if layout.gene_intercept else 0)
-        peak = eta.max(axis=1)
-        log_totals = np.log(np.exp(fitted.batch_effects) @ np.exp(eta - peak[:, None]).T) + peak
-        panels = as_panels(np.column_stack([fitted.loadings, np.ones(problem.n_genes)]), np.float32)
-        return cls(layout, scores, log_totals.astype(np.float32), panels)
+        scores, parts = None, []
+        for index, part in enumerate(problem.modalities(layout)):
+            # Of several modalities only the sparse ones are near enough to Poisson to be added up.
+            is_sparse = not problem.parts or (problem.sparsity is not None and problem.sparsity.values_per_cell[index])
+            if not part.likelihood.is_log_counts or part.intercept is None or part.has_gaps or not is_sparse:
+                continue
+            if scores is None:
+                scores = (seed_anchors(problem, fitted) if fitted.anchors is None else fitted.anchors)[:, layout.latent]
+            own = part.columns
+            eta = scores @ fitted.loadings[own].T + (fitted.genes[own, 0] if layout.gene_intercept else 0)
+            peak = eta.max(axis=1)
+            log_totals = np.log(np.exp(fitted.batch_effects[:, own]) @ np.exp(eta - peak[:, None]).T) + peak
+            table = np.zeros((problem.n_genes, layout.rank + 1))
+            table[own, :-1], table[own, -1] = fitted.loadings[own], 1
+            parts.append(_Counted(index, part.intercept, log_totals.astype(np.float32), as_panels(table, np.float32)))
+        return None if scores is None else cls(layout, scores, parts)
 
     def place(self, block: Block, rows: Rows, cells: np.ndarray) -> None:
         """Overwrite the scores and intercepts in `cells`."""
-        found = times(block, self.panels, self.layout.rank + 1)
-        totals, log_totals = np.maximum(found[:, -1:], 1e-6), self.log_totals[rows["batch"]]
-        best = np.argmax((found[:, :-1] / totals) @ self.scores.T - log_totals, axis=1)
-        active = np.flatnonzero(rows["weight"] > 0)
-        depth = np.log(totals[:, 0]) - log_totals[np.arange(len(best)), best] - rows["offset"]
-        cells[active, self.layout.latent], cells[active, self.layout.z.start] = self.scores[best[active]], depth[active]
+        found = [times(block, part.panels, self.layout.rank + 1) for part in self.parts]
+        shares = [rows["shares"][:, [part.modality]] if "shares" in rows else 1 for part in self.parts]
+        fits = [
+            share * (own[:, :-1] @ self.scores.T - own[:, -1:] * part.log_totals[rows["batch"]])
+            for part, own, share in zip(self.parts, found, shares, strict=True)
+        ]
+        best, placed = (
+            np.argmax(sum(fits), axis=1),
+            (rows["weight"] > 0) & np.any([own[:, -1] for own in found], axis=0),
+        )
+        cells[placed, self.layout.latent] = self.scores[best[placed]]
+        for part, own in zip(self.parts, found, strict=True):
+            seen = placed & (own[:, -1] > 0)
+            depth = np.log(own[seen, -1]) - part.log_totals[rows["batch"][seen], best[seen]] - rows["offset"][seen]
+            cells[seen, self.layout.z.start + part.intercept] = depth

@@ -15,7 +15,7 @@ from scfactor._models.gmf.kernels.cell_kernel import GAIN, INFORMATION, LOSS, UN
 from scfactor._models.gmf.kernels.cell_plan import ROUGH, Effort, gene_sums, no_light_loss, outlier_plan, step_cells
 from scfactor._models.gmf.kernels.dense import GeneSide
 from scfactor._models.gmf.kernels.heavy import split
-from scfactor._models.gmf.kernels.light_cells import Expansion
+from scfactor._models.gmf.kernels.light_parts import LightParts, named
 from scfactor._models.gmf.kernels.noise import block_moments, constant_loss, stored_moments
 from scfactor._models.gmf.kernels.packed import n_packed
 
@@ -35,7 +35,7 @@ class Wanted(NamedTuple):
     diagonal: bool
     batch_sums: bool
     noise: bool
-    baseline: float | None
+    baseline: np.ndarray | None
 
 
 class Task(NamedTuple):
@@ -46,26 +46,27 @@ class Task(NamedTuple):
     effort: Effort
     wanted: Wanted
     assignment: Assignment | None
-    expansion: Expansion | None
+    expansion: LightParts | None
     slots: np.ndarray | None
 
 
 def sweep_one_block(block: Block, rows: Rows, task: Task) -> Partial:
     side, plan, wanted, expansion = task.side, task.plan, task.wanted, task.expansion
     cells, (present, local) = rows["cells"].copy(), present_groups(rows["batch"])
-    if side.likelihood.deep and side.likelihood.family.dispersion != "shape" and plan.tolerance:
+    likelihoods = [likelihood for _, likelihood in side.likelihood.ranges]
+    if plan.tolerance and any(each.deep and each.family.dispersion != "shape" for each in likelihoods):
         plan = plan._replace(tolerance=max(plan.tolerance, _rounding_floor(block, side)))
     if task.effort.placement is not None:
         task.effort.placement.place(block, rows, cells)
     anchor = np.zeros(len(cells), np.int64) if task.assignment is None else task.assignment(cells)
-    heavy, light = (block, block) if task.slots is None else split(block, task.slots, len(side.gene_ids))
+    heavy, light = block, []
+    if expansion is not None and task.slots is not None:
+        heavy, rest = split(block, task.slots, len(side.gene_ids))
+        layers = {name: split(layer, task.slots, heavy.n_cols)[0] for name, layer in block.layers.items()}
+        heavy, light = replace(heavy, layers=layers), expansion.blocks(rest)
     n_products = n_packed(wanted.n_columns, wanted.diagonal) * wanted.hessians
-    fused_noise = (
-        wanted.noise
-        and side.likelihood.is_log_counts
-        and side.likelihood.family.dispersion == "shape"
-        and not side.weighted
-    )
+    fused_noise = wanted.noise and side.likelihood.is_log_counts and not side.weighted
+    fused_noise &= likelihoods[0].family.dispersion == "shape"
     sums = gene_sums(
         heavy.n_cols, rows, local, wanted.n_columns, n_products, len(present) * wanted.batch_sums, fused_noise
     )
@@ -76,7 +77,7 @@ def sweep_one_block(block: Block, rows: Rows, task: Task) -> Partial:
     elif task.effort.exact:
         out, totals = _converge_exactly(block, heavy, light, rows, task, cells, anchor)
     else:
-        loss = expansion.near_anchors(light, rows, cells, anchor, len(plan.ridge))
+        loss = expansion.loss(light, rows, cells, anchor, len(plan.ridge))
         out = step_cells(heavy, rows, side, plan, loss, cells, sums)
 
     rows, with_ones = {**rows, "cells": cells}, np.hstack([np.ones((len(cells), 1)), cells])
@@ -97,19 +98,20 @@ def sweep_one_block(block: Block, rows: Rows, task: Task) -> Partial:
         totals["noise"] = np.vstack([np.full(heavy.n_cols, mass.sum()), sums.batch[:, 1].sum(axis=0), sums.noise])
     elif wanted.noise:
         totals["noise"] = block_moments(heavy, rows, side)
-    if expansion is not None and wanted.batch_sums:
-        totals |= expansion.sums(light, rows, cells, anchor, present, local, wanted.n_columns)
-    if expansion is not None and wanted.noise:
-        totals["light_noise"] = stored_moments(light, rows, expansion.side)
-    if expansion is not None and wanted.baseline is not None:
-        totals["baseline_loss"] += constant_loss(light, rows, expansion.side, wanted.baseline)
+    for index, part, counts, own in () if expansion is None else expansion.each(light, rows):
+        if wanted.batch_sums:
+            totals |= named(part.sums(counts, own, cells, anchor, present, local, wanted.n_columns), index)
+        if wanted.noise:
+            totals |= named({"light_noise": stored_moments(counts, own, part.side)}, index)
+        if wanted.baseline is not None:
+            totals["baseline_loss"] += constant_loss(counts, own, part.side, wanted.baseline)
     return Partial(
         totals, {"cells": cells, "cell_losses": out[LOSS], "cell_information": out[INFORMATION].astype(np.float32)}
     )
 
 
 def _converge_exactly(
-    block: Block, heavy: Block, light: Block, rows: Rows, task: Task, cells: np.ndarray, anchor: np.ndarray
+    block: Block, heavy: Block, light: list[Block], rows: Rows, task: Task, cells: np.ndarray, anchor: np.ndarray
 ) -> tuple[np.ndarray, Sums]:
     """The kernel's rows of results at the exact optimum, and how far the expansion was from it."""
     assert task.expansion is not None
@@ -120,7 +122,7 @@ def _converge_exactly(
         return 0.5 * float(np.square(cells[:, cells.shape[1] - size :], dtype=float).sum(axis=0) @ plan.ridge)
 
     # 1. Go most of the way under the expansion round the anchors.
-    expanded = expansion.near_anchors(light, rows, cells, anchor, size)
+    expanded = expansion.loss(light, rows, cells, anchor, size)
     n_steps = 1 if task.effort.near else ROUGH.max_steps
     out = step_cells(
         heavy, rows, task.side, plan._replace(max_steps=n_steps, tolerance=ROUGH.tolerance), expanded, cells
@@ -131,21 +133,21 @@ def _converge_exactly(
     moving = np.arange(len(cells))
     for _ in range(_MOST_EVALUATIONS):
         own = cells[moving]
-        exact = expansion.exactly(light, rows, own, anchor[moving], size)
+        exact = expansion.loss(light, rows, own, anchor[moving], size, exact=True)
         out[:, moving] = found = step_cells(heavy, rows, task.side, plan, exact, own)
         cells[moving], again = own, np.flatnonzero((found[GAIN] > _TRUSTED_GAIN) | (found[UNCONVERGED] > 0))
         if not len(moving := moving[again]):
             break
         heavy, light, rows = (
             heavy.take(again),
-            light.take(again),
+            [part.take(again) for part in light],
             {name: values[again] for name, values in rows.items()},
         )
     else:
         # 3. The cells that still move are unlike their anchors. They get exact tiles, and are their own anchors.
         own, outliers = start[moving], block.take(moving)
         for _ in range(_OWN_HESSIANS):
-            exact_plan = outlier_plan(task.whole, plan, own)
+            exact_plan = outlier_plan(task.whole, plan, own, rows.get("shares"))
             out[:, moving] = step_cells(
                 outliers, rows, task.whole, exact_plan, no_light_loss(np.arange(len(own)), size), own
             )

@@ -2,6 +2,7 @@
 
 A cell's loss is that of the genes in the tile, plus that of the light genes, if there are any, which moves by
 −countsᵀd + total · (exp(meanᵀd + ½ dᵀCd) − 1) under a step d. C is the covariance of the cell's anchor.
+Each modality with light genes has such an exponential of its own.
 """
 
 from typing import NamedTuple
@@ -38,7 +39,7 @@ class CellPlan(NamedTuple):
     """Each anchor's packed Hessian for a summed weight of 1, which its cells use in the first `shared_steps`."""
     light_hessians: np.ndarray
     light_covariances: np.ndarray
-    """The same for the light genes, and their C. Both are empty if there are none."""
+    """For each modality with light genes: the same for those, and their C."""
     ridge: np.ndarray
     max_steps: int
     shared_steps: int
@@ -49,7 +50,10 @@ class CellPlan(NamedTuple):
 
 
 class LightLoss(NamedTuple):
-    """By cell, at its present parameters, in the free columns. Steps keep it up to date."""
+    """By cell, at its present parameters, in the free columns. Steps keep it up to date.
+
+    `total` and `mean` have the modalities as their first axis.
+    """
 
     anchor: np.ndarray
     loss: np.ndarray
@@ -79,6 +83,9 @@ class Scratch(NamedTuple):
     """Gradients, directions, and the directions of the cells that move: each is cells × free columns."""
     decrements: np.ndarray
     active: np.ndarray
+    bends: np.ndarray
+    rates: np.ndarray
+    """By modality, for a step d: Cd; and meanᵀd, dᵀCd and the total after the step."""
     cell_hessians: np.ndarray
     factors: np.ndarray
     lanes: np.ndarray
@@ -130,10 +137,13 @@ def _newton_steps(
         anchor = light.anchor[first + i]
         own = plan.shared_hessians[anchor] if shared else scratch.cell_hessians[a]
         weight = _sum(scratch.tile[WEIGHT, i]) if shared else f32(1)
-        rest = plan.light_hessians[anchor] if len(plan.light_hessians) else own
-        total = f32(light.total[first + i])
+        rest = plan.light_hessians[0, anchor] if len(light.total) else own
+        total = f32(light.total[0, first + i]) if len(light.total) else f32(0)
         for p in range(len(factors)):
             factors[p, lane] = weight * own[p] + total * rest[p]
+        for m in range(1, len(light.total)):
+            for p in range(len(factors)):
+                factors[p, lane] += f32(light.total[m, first + i]) * plan.light_hessians[m, anchor, p]
         for c in range(len(vectors)):
             ridge[c, lane], vectors[c, lane] = plan.ridge[c], gradient[a, c]
     factorize(factors, ridge)
@@ -148,20 +158,24 @@ def _line_search(
     """Move the a-th active cell along its direction, first by the length that its own curvature there gives."""
     i, tile = scratch.active[a], scratch.tile
     cell, move, eta, weight, trial = first + i, tile[MOVE, a], tile[ETA, i], tile[WEIGHT, i], scratch.rows[0]
-    step, bent, total = scratch.by_cell[1, i], scratch.by_cell[0, 0], light.total[first + i]
-    linear = quadratic = growth = spread = 0.0
+    step, bends, rates, n_light = scratch.by_cell[1, i], scratch.bends, scratch.rates, len(light.total)
+    linear = quadratic = total = light_slope = light_curvature = 0.0
     for c in range(len(step)):
         linear += (plan.ridge[c] * free[i, c] - light.counts[cell, c]) * step[c]
         quadratic += 0.5 * plan.ridge[c] * step[c] * step[c]
-        bent[c] = _dot(plan.light_covariances[light.anchor[cell], c], step) if total > 0 else f32(0)
-        growth += light.mean[cell, c] * step[c]
-        spread += bent[c] * step[c]
+    for m in range(n_light):
+        for c in range(len(step)):
+            bends[m, c] = _dot(plan.light_covariances[m, light.anchor[cell], c], step)
+        growth, spread = float(_dot(light.mean[m, cell], step)), float(_dot(bends[m], step))
+        own = light.total[m, cell]
+        rates[m, 0], rates[m, 1], total = growth, spread, total + own
+        light_slope, light_curvature = light_slope + own * growth, light_curvature + own * (growth * growth + spread)
     curvature, slope, too_far, limit = f32(0), f32(0), f32(0), f32(plan.max_rise)
     for j in range(len(move)):
         curvature += weight[j] * move[j] * move[j]
         slope += tile[SCORE, i, j] * move[j]
-    descent = slope - linear - total * growth
-    length = max(descent / (curvature + 2 * quadratic + total * (growth * growth + spread) + 1e-300), 0.0)
+    descent = slope - linear - light_slope
+    length = max(descent / (curvature + 2 * quadratic + light_curvature + 1e-300), 0.0)
     for j in range(len(move)):
         too_far += f32(1) if f32(length) * move[j] > limit else f32(0)
     for j in range(len(move) if too_far else 0):
@@ -171,7 +185,10 @@ def _line_search(
         for j in range(len(eta)):
             trial[j] = eta[j] + f32(length) * move[j]
         found = evaluate(data, tile, i, trial, scratch.rows[1])
-        grown = total * np.exp(min(length * (growth + 0.5 * length * spread), 50.0))
+        grown = 0.0
+        for m in range(n_light):
+            rates[m, 2] = light.total[m, cell] * np.exp(min(length * (rates[m, 0] + 0.5 * length * rates[m, 1]), 50.0))
+            grown += rates[m, 2]
         change = found - out[LOSS, cell] + length * (linear + length * quadratic) + grown - total
         enough = _ROUNDING * abs(found + light.loss[cell]) - _SUFFICIENT * length * descent
         if (change <= enough and found < np.inf) or (length * descent < _CLOSE and change < _HARMLESS):
@@ -180,10 +197,13 @@ def _line_search(
     for j in range(len(eta)):
         eta[j] = trial[j]
     light.loss[cell] += grown - total - length * _dot(light.counts[cell], step)
-    light.total[cell], out[LOSS, cell], out[GAIN, cell] = grown, found, out[GAIN, cell] - change
+    out[LOSS, cell], out[GAIN, cell] = found, out[GAIN, cell] - change
     for c in range(len(step)):
         free[i, c] += length * step[c]
-        light.mean[cell, c] += length * bent[c]
+    for m in range(n_light):
+        light.total[m, cell] = rates[m, 2]
+        for c in range(len(step)):
+            light.mean[m, cell, c] += length * bends[m, c]
     return length * descent > 1e-7 * scratch.decrements[i]
 
 
@@ -205,7 +225,9 @@ def _fit_tile(
         for a in range(n_active):
             i = active[a]
             for c in range(size):
-                pull = light.counts[first + i, c] - light.total[first + i] * light.mean[first + i, c]
+                pull = np.float64(light.counts[first + i, c])
+                for m in range(len(light.total)):
+                    pull -= light.total[m, first + i] * light.mean[m, first + i, c]
                 gradient[a, c] += pull - plan.ridge[c] * free[i, c]
         n_moving = 0
         for a in range(n_active):
@@ -301,4 +323,6 @@ def sweep_block(
         _add_gene_sums(data, sums, cells, first, n, scratch)
         for i in range(n):
             out[LOSS, first + i] += light.loss[first + i]
-            out[INFORMATION, first + i] = _sum(tile[WEIGHT, i]) + light.total[first + i]
+            out[INFORMATION, first + i] = _sum(tile[WEIGHT, i])
+            for m in range(len(light.total)):
+                out[INFORMATION, first + i] += light.total[m, first + i]

@@ -55,22 +55,26 @@ def cell_plan(
     diagonal: bool,
     anchors: np.ndarray | None,
     light_moments: tuple[np.ndarray, np.ndarray] | None,
+    emphasis: np.ndarray,
 ) -> CellPlan:
-    """`light_moments` are each anchor's second moments and covariances of the light genes' parameters."""
+    """`light_moments` are, by modality, each anchor's second moments and covariances of the light genes' parameters.
+
+    `emphasis` is each gene's weight in the likelihood.
+    """
     ridge = ridge if effort.max_steps else ridge[:0]
     size, n_genes = len(ridge), side.genes.shape[1]
     free = slice(len(side.genes) - size, None)
     basis, shares = side.genes[free], anchors is not None and not diagonal and sharing_pays(n_genes, size)
     products = np.square(basis) if diagonal else products_of(basis)
-    shared = light_hessians = np.empty((0, len(products)), np.float32)
-    covariances = np.empty((0, size, size), np.float32)
+    shared, light_hessians = np.empty((0, len(products)), np.float32), np.empty((0, 0, len(products)), np.float32)
+    covariances = np.empty((0, 0, size, size), np.float32)
     if shares:
         eta = anchors @ side.genes
-        weights = side.likelihood.terms(eta, side.likelihood.mean(eta), side.dispersion)[2]
+        weights = side.likelihood.terms(eta, side.likelihood.mean(eta), side.dispersion)[2] * emphasis
         shared = weights / np.maximum(weights.sum(axis=1, keepdims=True), np.float32(1e-30)) @ products.T
     if light_moments is not None:
-        second, covariances = (plain(each[:, free, free], np.float32) for each in light_moments)
-        light_hessians = plain(np.diagonal(second, axis1=1, axis2=2)) if diagonal else packed(second)
+        second, covariances = (plain(each[..., free, free], np.float32) for each in light_moments)
+        light_hessians = np.array([own.diagonal(0, 1, 2) if diagonal else packed(own) for own in second])
     shared_steps = _SHARED_STEPS * shares
     return CellPlan(
         basis.T.copy(),
@@ -82,16 +86,19 @@ def cell_plan(
         max_steps=effort.max_steps,
         shared_steps=shared_steps,
         tolerance=float(effort.tolerance),
-        max_rise=_MAX_RISE if side.likelihood.link.unitless else math.inf,
+        max_rise=_MAX_RISE if side.likelihood.unitless else math.inf,
     )
 
 
-def outlier_plan(whole: GeneSide, plan: CellPlan, cells: np.ndarray) -> CellPlan:
+def outlier_plan(whole: GeneSide, plan: CellPlan, cells: np.ndarray, shares: np.ndarray | None) -> CellPlan:
     """For a few cells and all genes. Each is its own anchor, which needs no table of all genes' products."""
     basis, hessians = whole.genes[len(whole.genes) - len(plan.ridge) :], []
-    for cell in cells:
+    for index, cell in enumerate(cells):
         eta = cell @ whole.genes
         weights = whole.likelihood.terms(eta, whole.likelihood.mean(eta), whole.dispersion)[2]
+        if shares is not None:
+            for share, (own, _) in zip(shares[index], whole.likelihood.ranges, strict=True):
+                weights[own] *= share
         hessians.append((basis * (weights / weights.sum())) @ basis.T)
     return plan._replace(
         basis=basis.T.copy(),
@@ -105,7 +112,9 @@ def outlier_plan(whole: GeneSide, plan: CellPlan, cells: np.ndarray) -> CellPlan
 
 def no_light_loss(anchor: np.ndarray, size: int) -> LightLoss:
     n = len(anchor)
-    return LightLoss(anchor, np.zeros(n), np.zeros(n), np.zeros((n, size), np.float32), np.zeros((n, size), np.float32))
+    return LightLoss(
+        anchor, np.zeros(n), np.zeros((0, n)), np.zeros((n, size), np.float32), np.zeros((0, n, size), np.float32)
+    )
 
 
 def gene_sums(
@@ -146,6 +155,8 @@ def step_cells(
         by_cell=np.zeros((3, height, size), np.float32),
         decrements=np.zeros(height),
         active=np.empty(height, np.int64),
+        bends=np.empty((len(light.total), size), np.float32),
+        rates=np.empty((len(light.total), 3)),
         cell_hessians=np.empty((height, n_products), np.float32),
         factors=aligned_zeros((n_products, WIDTH), np.float32),
         lanes=aligned_zeros((2, size, WIDTH), np.float32),

@@ -12,40 +12,48 @@ from scfactor._engine import Block, Rows
 from scfactor._engine.hashing import row_keys
 from scfactor._engine.jit import plain, plain_fields
 from scfactor._models.gmf.kernels import tiles
-from scfactor._models.gmf.model.likelihood import Likelihood
+from scfactor._models.gmf.model.likelihood import AnyLikelihood
 from scfactor._models.gmf.model.problem import Holdout, Problem, State
 
 _NO_LAYER = (np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0, np.float32))
+_NO_SHARES = np.empty((0, 1), np.float32)
 
 
 @dataclass(frozen=True)
 class GeneSide:
     """What every block needs of the model, in the kernels' types."""
 
-    likelihood: Likelihood
+    likelihood: AnyLikelihood
     genes: np.ndarray
     batch_effects: np.ndarray
     dispersion: np.ndarray
+    inflation: np.ndarray
     gene_ids: np.ndarray
     holdout: Holdout
     weighted: bool
+    unlayered: np.ndarray
 
     @classmethod
     def of(cls, problem: Problem, state: State, ids: np.ndarray | None = None) -> GeneSide:
         """For all genes, or for blocks that hold only the genes `ids`."""
         own = slice(None) if ids is None else ids
-        parts = (state.genes[own].T, state.batch_effects[:, own], state.dispersion[own])
-        genes, effects, dispersion = (np.array(part, np.float32, order="C") for part in parts)
+        inflation = np.zeros(len(state.genes)) if state.inflation is None else state.inflation
+        parts = (state.genes[own].T, state.batch_effects[:, own], state.dispersion[own], inflation[own])
+        genes, effects, dispersion, inflation = (np.array(part, np.float32, order="C") for part in parts)
         gene_ids = np.arange(len(state.genes), dtype=np.int32)[own]
-        weighted = bool(problem.weighted or problem.holdout.width)
-        return cls(problem.likelihood, genes, effects, dispersion, gene_ids, problem.holdout, weighted)
+        weighted = bool(problem.weighted or problem.holdout.width or problem.parts)
+        unlayered = np.array(
+            [problem.has_weight_layer and not part.has_weight_layer for part in problem.parts], np.float32
+        )
+        return cls(
+            problem.likelihood, genes, effects, dispersion, inflation, gene_ids, problem.holdout, weighted, unlayered
+        )
 
     def only(self, ids: np.ndarray) -> GeneSide:
         """For blocks that hold only the genes `ids`."""
         genes, effects = self.genes.take(ids, axis=1), self.batch_effects.take(ids, axis=1)
-        return replace(
-            self, genes=genes, batch_effects=effects, dispersion=self.dispersion[ids], gene_ids=self.gene_ids[ids]
-        )
+        by_gene = {name: getattr(self, name)[ids] for name in ("dispersion", "inflation", "gene_ids")}
+        return replace(self, likelihood=self.likelihood.only(ids), genes=genes, batch_effects=effects, **by_gene)
 
     def tile_input(self, block: Block, rows: Rows) -> tiles.TileInput:
         seed, start, width = self.holdout
@@ -53,10 +61,13 @@ class GeneSide:
         weights, offsets = (
             block.layers[name].csr if name in block.layers else _NO_LAYER for name in ("weights", "offset")
         )
+        ranges = self.likelihood.ranges
+        terms, ends = np.array([(part.address, own.indices(block.n_cols)[1]) for own, part in ranges]).T
         data = tiles.TileInput(
             block.csr, weights, offsets, rows["weight"], rows["offset"], rows["batch"], keys, self.gene_ids,
             round(start * 2**32), round(width * 2**32), self.weighted or not rows["weight"].all(),
-            self.genes, self.batch_effects, 1 / self.dispersion, self.likelihood.address,
+            self.genes, self.batch_effects, 1 / self.dispersion, self.inflation,
+            terms, ends, rows.get("shares", _NO_SHARES), self.unlayered,
         )  # fmt: skip
         return plain_fields(data)
 
@@ -90,5 +101,5 @@ def residuals(tile: DenseTile, side: GeneSide, kind: str) -> np.ndarray:
     mean = side.likelihood.mean(tile.eta)
     if kind == "deviance":
         return np.copysign(np.sqrt(2 * np.maximum(tile.loss, 0)), tile.y - mean)
-    precision = 1 / np.maximum(side.likelihood.family.variance(mean, side.dispersion), 1e-36)
+    precision = 1 / np.maximum(side.likelihood.variance(mean, side.dispersion), 1e-36)
     return (tile.y - mean) * np.sqrt(precision if tile.prior is None else precision * tile.prior)

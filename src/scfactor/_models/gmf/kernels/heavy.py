@@ -7,7 +7,7 @@ import numpy as np
 from scfactor._engine import Block
 from scfactor._engine.jit import exact_kernel, plain
 from scfactor._engine.summary import Summary
-from scfactor._models.gmf.model.problem import Problem, Sparsity, State
+from scfactor._models.gmf.model.problem import Layout, Problem, Sparsity, State
 
 # A light gene costs as much as a few hundred cells of a heavy one, and more with every batch.
 _LEAST_CELLS, _LEAST_CELLS_PER_BATCH, _LEAST_GENES = 500, 16, 400
@@ -25,44 +25,63 @@ _LARGEST_LIGHT_BURST, _BEYOND_BURSTS = 4.0, 1.5
 _LEAST_ROW_COST = 1 / 16
 
 
-def skipping_zeros(problem: Problem, summary: Summary) -> Problem:
+def skipping_zeros(problem: Problem, summary: Summary, layout: Layout) -> Problem:
     """The same problem with sweeps that approximate the light genes, if its model allows that and it pays."""
-    likelihood, per_cell = problem.likelihood, summary.n_nonzero / problem.n_cells
-    suits = likelihood.is_log_counts and likelihood.family.dispersion != "scale" and not likelihood.deep
-    pays = problem.n_active >= max(_LEAST_CELLS, _LEAST_CELLS_PER_BATCH * problem.n_batches)
-    if not suits or problem.weighted or problem.has_offset_layer:
+    if problem.has_offset_layer or problem.n_active < max(_LEAST_CELLS, _LEAST_CELLS_PER_BATCH * problem.n_batches):
         return problem
-    if not pays or problem.n_genes < max(_LEAST_GENES, 2 * per_cell):
+    per_cell = []
+    for index, part in enumerate(problem.modalities(layout)):
+        n_cells = np.count_nonzero(problem.rows["shares"][:, index]) if problem.parts else problem.n_cells
+        likelihood, own = part.likelihood, summary.gene_nonzero[part.columns]
+        suits = likelihood.is_log_counts and likelihood.family.dispersion != "scale" and not likelihood.family.inflated
+        pays = len(own) >= max(_LEAST_GENES, 2 * own.sum() / n_cells)
+        per_cell.append(own.sum() / n_cells * (suits and pays and not likelihood.deep and not part.has_gaps))
+    if not any(per_cell):
         return problem
     bursts = np.maximum(summary.gene_squares / np.maximum(summary.gene_sums, 1e-30) - 1, 0)
-    source = problem.source.with_row_cost(int(max(per_cell, _LEAST_ROW_COST * problem.n_genes)))
-    return replace(problem, source=source, sparsity=Sparsity(per_cell, bursts))
+    cost = max(summary.n_nonzero / problem.n_cells, _LEAST_ROW_COST * problem.n_genes)
+    return replace(
+        problem, source=problem.source.with_row_cost(int(cost)), sparsity=Sparsity(np.array(per_cell), bursts)
+    )
 
 
 def choose_heavy(problem: Problem, state: State, *, trust_dispersion: bool) -> np.ndarray:
+    """Ascending: some genes of each modality, or all of one whose zeros cannot be skipped."""
+    assert problem.sparsity is not None
+    chosen = []
+    for index, part in enumerate(problem.modalities(state.layout)):
+        own = np.arange(part.columns.start, part.columns.stop)
+        if problem.sparsity.values_per_cell[index]:
+            own = own[_most_doubtful(problem, state, index, trust_dispersion)]
+        chosen.append(own)
+    return np.concatenate(chosen)
+
+
+def _most_doubtful(problem: Problem, state: State, index: int, trust_dispersion: bool) -> np.ndarray:
     """The genes with the most to lose, in nats, from the two things that are assumed of light ones.
 
     The expansion is right to second order in the change of a gene's η among an anchor's cells. And a light gene is
     fitted as Poisson, which is less efficient the larger its dispersion is beside its counts.
     """
     assert problem.sparsity is not None
-    bursts, n_cells = problem.sparsity.burst_sizes, float(problem.mass.sum())
-    expected = state.curvature * n_cells
+    part, n_cells = problem.modalities(state.layout)[index], float(problem.mass.sum())
+    own = part.columns
+    bursts, expected = problem.sparsity.burst_sizes[own], state.curvature[own] * n_cells
     # Until a sweep has measured it, genes with many counts in few cells are the doubtful ones.
     guess = _GUESSED_DOUBT * expected * (1 + bursts)
-    by_spread = guess if state.doubt is None else state.doubt + 0.01 * guess
-    excess = np.minimum(state.dispersion * bursts, 1) * (problem.likelihood.family.dispersion == "shape")
+    by_spread = guess if state.doubt is None else state.doubt[own] + 0.01 * guess
+    excess = np.minimum(state.dispersion[own] * bursts, 1) * (part.likelihood.family.dispersion == "shape")
     by_dispersion = excess**2 * (state.layout.width / 2 + 0.05 * expected) * trust_dispersion
     errors = by_spread + by_dispersion
     if state.heavy is not None:
-        errors[state.heavy] *= _LOYALTY
+        errors[state.heavy[(state.heavy >= own.start) & (state.heavy < own.stop)] - own.start] *= _LOYALTY
     errors[bursts > _LARGEST_LIGHT_BURST] = np.inf
     order, scale = np.argsort(-errors, kind="stable"), np.minimum(expected, n_cells).sum()
 
     def needed(errors: np.ndarray, budget: float) -> int:
         return int(np.count_nonzero(np.cumsum(errors[order[::-1]]) > budget * scale))
 
-    n_heavy = min(needed(by_spread, _SPREAD_BUDGET), int(_MOST_PER_VALUE * problem.sparsity.values_per_cell))
+    n_heavy = min(needed(by_spread, _SPREAD_BUDGET), int(_MOST_PER_VALUE * problem.sparsity.values_per_cell[index]))
     n_heavy = max(
         n_heavy, _LEAST_HEAVY, int(np.isinf(errors).sum() * _BEYOND_BURSTS), needed(by_dispersion, _DISPERSION_BUDGET)
     )

@@ -65,12 +65,13 @@ class Expansion(NamedTuple):
         pooled = first.mean(axis=0)
         second, centre = unpacked(second / pooled[:, -1:], width), pooled[:, :-1] / pooled[:, -1:]
         alpha = side.dispersion.astype(float)
+        likelihood = side.likelihood.ranges[0][1]
         tables = (
             np.log(first[..., -1]),
             first[..., :-1] / first[..., -1:],
             second,
             second - centre[:, None] * centre[..., None],
-            ((1 + 1 / alpha) * np.log1p(alpha) - 1) * (side.likelihood.family.dispersion == "shape"),
+            ((1 + 1 / alpha) * np.log1p(alpha) - 1) * (likelihood.family.dispersion == "shape"),
         )
         return cls(side, as_panels(side.genes.T, np.float32), anchors, *(plain(table, np.float32) for table in tables))
 
@@ -99,7 +100,8 @@ class Expansion(NamedTuple):
             np.zeros((4, _EXACT_GENES), np.float32),
             block.indptr[:-1].copy(),
         )
-        _exact_terms(*block.csr, cells, *plain_fields(inputs), side.likelihood.address, *scratch, sums, gradient)
+        address = side.likelihood.ranges[0][1].address
+        _exact_terms(*block.csr, cells, *plain_fields(inputs), address, *scratch, sums, gradient)
         # A count less its score is the Poisson mean, and plays that part for the negative binomial too.
         total = np.maximum(sums[1], 1e-20)
         mean = (counts - gradient) / total[:, None].astype(np.float32)
@@ -133,7 +135,7 @@ def _light_loss(
     anchor: np.ndarray, loss: np.ndarray, total: np.ndarray, counts: np.ndarray, mean: np.ndarray, size: int
 ) -> LightLoss:
     free = slice(mean.shape[1] - size, None)
-    return LightLoss(anchor, loss, total, plain(counts[:, free]), plain(mean[:, free]))
+    return LightLoss(anchor, loss, total[None], plain(counts[:, free]), plain(mean[:, free])[None])
 
 
 @kernel
@@ -218,7 +220,7 @@ def _exact_terms(
                     y[indices[p] - left], log_y[indices[p] - left] = data[p], 0 if data[p] == 1 else np.log(data[p])
                     p += 1
                 cursors[i] = p
-                call_on_vectors(terms, m, (eta, y, log_y, precision[left:], loss, score, weight))
+                call_on_vectors(terms, m, (eta, y, log_y, precision[left:], y, loss, score, weight))
                 summed, expected = f32(0), f32(0)
                 for j in range(m):
                     summed += loss[j]

@@ -94,7 +94,7 @@ def light_sums(
         [(side, slice(at, at + step)) for at in range(0, len(side.gene_ids), step)] for side in (expansion.side, heavy)
     )
     parts = list(runtime.map(of_range, of_light + of_heavy))
-    return parts[: len(of_light)], np.concatenate([part.doubt for part in parts[len(of_light) :]])
+    return parts[: len(of_light)], np.concatenate([[], *(part.doubt for part in parts[len(of_light) :])])
 
 
 @kernel

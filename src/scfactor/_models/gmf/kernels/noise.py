@@ -8,27 +8,36 @@ from scfactor._engine import Block, Rows
 from scfactor._engine.jit import kernel, plain, plain_fields
 from scfactor._engine.simd import f32, fast_exp
 from scfactor._models.gmf.kernels.dense import DenseTile, GeneSide, dense_tiles
+from scfactor._models.gmf.model.likelihood import Likelihood
 
 
 def tile_moments(tile: DenseTile, side: GeneSide, mass: np.ndarray) -> np.ndarray:
     """By gene: the entries' count and their Fisher weight, then what the family's estimate needs.
 
     That is Σ (y − μ)² / V(μ) for a scale, and Σ ω (y − μ)², Σ ω μ and Σ ω μ² with ω = (1 + αμ)⁻² for the
-    negative binomial.
+    negative binomial. A scale's is followed by two rows of zeros.
     """
-    mean = side.likelihood.mean(tile.eta)
+    parts = []
+    for own, likelihood in side.likelihood.ranges:
+        y, eta, loss, score, weight = (plane[:, own] for plane in (tile.y, *tile[3:]))
+        views = DenseTile(tile.rows, y, None if tile.prior is None else tile.prior[:, own], eta, loss, score, weight)
+        parts.append(_moments(views, likelihood, side.dispersion[own], mass))
+    return np.hstack(parts)
+
+
+def _moments(tile: DenseTile, likelihood: Likelihood, dispersion: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    mean = likelihood.mean(tile.eta)
     count = np.full(mean.shape[1], mass.sum()) if tile.prior is None else mass @ (tile.prior > 0)
     prior = np.float32(1) if tile.prior is None else tile.prior
-    if side.likelihood.family.dispersion == "shape":
-        damping = 1 / (1 + side.dispersion * mean)
+    if likelihood.family.dispersion == "shape":
+        damping = 1 / (1 + dispersion * mean)
         error, damped = (tile.y - mean) * damping, mean * damping
         terms = [error * error, damped * damping, damped * damped]
     else:
         mean = mean.astype(float)
-        terms = [(tile.y - mean) ** 2 / np.maximum(side.likelihood.family.variance(mean, np.ones(1)), 1e-300)]
-    return np.array(
-        [count, mass @ tile.weight, *(mass @ (term if tile.prior is None else term * prior) for term in terms)]
-    )
+        terms = [(tile.y - mean) ** 2 / np.maximum(likelihood.variance(mean, np.ones(1)), 1e-300)]
+    sums = [count, mass @ tile.weight, *(mass @ (term if tile.prior is None else term * prior) for term in terms)]
+    return np.pad(sums, ((0, 5 - len(sums)), (0, 0)))
 
 
 def block_moments(block: Block, rows: Rows, side: GeneSide) -> np.ndarray:
@@ -65,11 +74,12 @@ def stored_means(block: Block, rows: Rows, side: GeneSide) -> np.ndarray:
     return means
 
 
-def constant_loss(block: Block, rows: Rows, side: GeneSide, eta: float) -> float:
-    """The loss if every entry has this η."""
+def constant_loss(block: Block, rows: Rows, side: GeneSide, baseline: np.ndarray) -> float:
+    """The loss if every entry has its gene's η in `baseline`, which covers all genes of the problem."""
+    eta = baseline[side.gene_ids].astype(np.float32)
     mass, likelihood = rows["importance"] * (rows["weight"] > 0), side.likelihood
     if side.weighted:
-        flat = replace(side, genes=side.genes[:0], batch_effects=np.full_like(side.batch_effects, eta))
+        flat = replace(side, genes=side.genes[:0], batch_effects=np.tile(eta, (len(side.batch_effects), 1)))
         rows = {**rows, "cells": np.empty((block.n_rows, 0), np.float32), "offset": np.zeros_like(rows["offset"])}
         block = replace(block, layers={name: layer for name, layer in block.layers.items() if name != "offset"})
         return float(
@@ -77,8 +87,8 @@ def constant_loss(block: Block, rows: Rows, side: GeneSide, eta: float) -> float
         )
     by_value = np.repeat(mass, np.diff(block.indptr))
     n_zeros = mass.sum(dtype=float) - np.bincount(block.indices, by_value, block.n_cols)
-    stored = likelihood.terms(np.full(len(block.data), eta, np.float32), block.data, side.dispersion[block.indices])[0]
-    zeros = likelihood.terms(np.full(block.n_cols, eta), np.zeros(block.n_cols), side.dispersion)[0]
+    stored = likelihood.terms(eta[block.indices], block.data, side.dispersion[block.indices])[0]
+    zeros = likelihood.terms(eta, np.zeros(block.n_cols), side.dispersion, side.inflation)[0]
     return float(np.sum(stored * by_value, dtype=float) + n_zeros[n_zeros > 0.5] @ zeros[n_zeros > 0.5])
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,8 @@ from scfactor._models.gmf.kernels.block_sweep import Task, Wanted, sweep_one_blo
 from scfactor._models.gmf.kernels.cell_plan import Effort, cell_plan, sharing_pays
 from scfactor._models.gmf.kernels.dense import GeneSide
 from scfactor._models.gmf.kernels.heavy import choose_heavy, slots_of
-from scfactor._models.gmf.kernels.light_cells import Expansion
 from scfactor._models.gmf.kernels.light_genes import light_sums
+from scfactor._models.gmf.kernels.light_parts import LightParts, sums_of
 from scfactor._models.gmf.kernels.noise import light_moments
 from scfactor._models.gmf.model.problem import Problem, State
 
@@ -74,11 +74,11 @@ def sweep(
     batch_sums: bool = True,
     noise: bool = False,
     diagonal: bool = False,
-    baseline: float | None = None,
+    baseline: np.ndarray | None = None,
 ) -> Sweep:
     """It updates the cells, anchors and curvature of `state`. With `diagonal`, all Hessians are only their diagonals.
 
-    `baseline` is a constant η whose loss is wanted too.
+    `baseline` is an η for each gene, whose loss is wanted too.
     """
     size = state.layout.gene_free.stop * gene_sums
     wanted = Wanted(size, gene_sums and gene_hessians, diagonal, batch_sums or noise or gene_sums, noise, baseline)
@@ -130,6 +130,7 @@ def _task(problem: Problem, state: State, effort: Effort, wanted: Wanted) -> Tas
         renew_heavy(problem, state)
     skips = expands(problem, state)
     shares = problem.n_active >= _LEAST_CELLS_TO_SHARE and not problem.has_weight_layer and not wanted.diagonal
+    shares &= problem.is_complete
     shares &= effort.max_steps > 0 and sharing_pays(problem.n_genes, len(ridge))
     if (skips or shares) and state.anchors is None:
         state.anchors = seed_anchors(problem, state)
@@ -139,9 +140,10 @@ def _task(problem: Problem, state: State, effort: Effort, wanted: Wanted) -> Tas
         assert state.heavy is not None
         assert anchors is not None
         light, slots = slots_of(state.heavy, problem.n_genes)
-        side, expansion = whole.only(state.heavy), Expansion.of(whole.only(light), anchors, problem.source.runtime)
-        moments = expansion.second_moments, expansion.covariances
-    plan = cell_plan(side, ridge, effort, wanted.diagonal, anchors, moments)
+        expansion = LightParts.of(whole, light, problem.modalities(state.layout), anchors, problem.source.runtime)
+        side, moments = whole.only(state.heavy), expansion.moments
+    emphasis = problem.spread(problem.mean_shares).astype(np.float32)[side.gene_ids]
+    plan = cell_plan(side, ridge, effort, wanted.diagonal, anchors if problem.is_complete else None, moments, emphasis)
     assignment = None if anchors is None else Assignment.of(state)
     return Task(whole, side, plan, effort, wanted, assignment, expansion, slots)
 
@@ -154,29 +156,32 @@ def _gene_derivatives(problem: Problem, task: Task, found: Sums) -> GeneDerivati
     hessians = [Hessians(heavy[own], found["hessian"][:, own]) for own in ranges]
     if task.expansion is None or not wanted.batch_sums:
         return GeneDerivatives(found["gradient"], hessians, by_batch[:, 0], by_batch[:, 1], found.get("noise"))
-    light, size = task.expansion.side.gene_ids, wanted.n_columns
-    parts, heavy_doubt = light_sums(
-        task.expansion, task.side, found, size, problem.source.runtime, squares=wanted.noise
-    )
+    size, runtime = wanted.n_columns, problem.source.runtime
     rows = np.arange(size) * (np.arange(size) + 3) // 2 if wanted.diagonal else slice(None)
-    hessians += [Hessians(light[part.genes], part.hessian[rows]) for part in parts if wanted.hessians]
-    means = np.hstack([part.batch_means for part in parts])
+    ids, gradients, scores, weights = [heavy], [found["gradient"]], [by_batch[:, 0]], [by_batch[:, 1]]
+    noises: list[Any] = [found.get("noise")]
+    doubts = [np.zeros(len(heavy))]
+    for index, expansion in task.expansion.expansions.items():
+        sums, light = sums_of(found, index), expansion.side.gene_ids
+        own = np.arange(len(heavy))[task.side.likelihood.ranges[index][0]]
+        parts, doubts[0][own] = light_sums(expansion, task.side.only(own), sums, size, runtime, squares=wanted.noise)
+        hessians += [Hessians(light[part.genes], part.hessian[rows]) for part in parts if wanted.hessians]
+        means = np.hstack([part.batch_means for part in parts])
+        ids.append(light)
+        gradients.append(sums["light_counts"].T - np.hstack([part.gradient for part in parts]))
+        scores.append(sums["light_batch_counts"] - means)
+        weights.append(means)
+        doubts += [part.doubt for part in parts]
+        if wanted.noise:
+            squares, alpha = np.concatenate([part.squares for part in parts]), expansion.side.dispersion
+            n_cells = float(problem.mass.sum() * problem.mean_shares[index])
+            noises.append(light_moments(sums["light_noise"], means.sum(axis=0), squares, alpha, n_cells))
+            noises[-1][0] /= problem.parts[index].tempering if problem.parts else 1
     order = np.empty(n_genes, np.int64)
-    order[np.concatenate([heavy, light])] = np.arange(n_genes)
+    order[np.concatenate(ids)] = np.arange(n_genes)
 
-    def joined(of_heavy: np.ndarray, of_light: np.ndarray) -> np.ndarray:
-        return np.hstack([of_heavy, of_light]).take(order, axis=-1)
+    def joined(parts: list[Any]) -> np.ndarray:
+        return np.hstack(parts).take(order, axis=-1)
 
-    noise = None
-    if wanted.noise:
-        squares, n_cells = np.concatenate([part.squares for part in parts]), float(problem.mass.sum())
-        own = light_moments(found["light_noise"], means.sum(axis=0), squares, task.expansion.side.dispersion, n_cells)
-        noise = joined(found["noise"], own)
-    return GeneDerivatives(
-        joined(found["gradient"], found["light_counts"].T - np.hstack([part.gradient for part in parts])),
-        hessians,
-        joined(by_batch[:, 0], found["light_batch_counts"] - means),
-        joined(by_batch[:, 1], means),
-        noise,
-        joined(heavy_doubt, np.concatenate([part.doubt for part in parts])),
-    )
+    noise = joined(noises) if wanted.noise else None
+    return GeneDerivatives(joined(gradients), hessians, joined(scores), joined(weights), noise, joined(doubts))

@@ -40,8 +40,14 @@ class TileInput(NamedTuple):
     """Columns of the model × genes."""
     batch_effects: np.ndarray
     precision: np.ndarray
-    terms: int
-    """The likelihood's address."""
+    inflation: np.ndarray
+    terms: np.ndarray
+    ends: np.ndarray
+    """By modality: its likelihood's address, and where its columns end."""
+    shares: np.ndarray
+    """Cells × modalities, or no rows if there is just one."""
+    unlayered: np.ndarray
+    """By modality: 1 if the weight layer, which others have, is empty for it."""
 
 
 _scratch = threading.local()
@@ -84,6 +90,10 @@ def _load_prior(data: TileInput, row: int, y: np.ndarray, log_y: np.ndarray, pri
     else:
         for j in range(len(prior)):
             prior[j] = data.weight[row]
+    for m in range(len(data.ends) if len(data.shares) else 0):
+        own = prior[data.ends[m - 1] if m else 0 : data.ends[m]]
+        for j in range(len(own)):
+            own[j] = (own[j] + data.unlayered[m]) * data.shares[row, m]
     if data.hidden_width:
         key, ids, start, width = (
             data.keys[row],
@@ -95,7 +105,7 @@ def _load_prior(data: TileInput, row: int, y: np.ndarray, log_y: np.ndarray, pri
             prior[j] = f32(0) if np.uint32(entry_hash(key, ids[j]) - start) < width else prior[j]
     active = data.weight[row] > 0
     for j in range(len(prior)):
-        known = (y[j] == y[j]) & active
+        known = (y[j] == y[j]) & active & (prior[j] > 0)
         prior[j] = prior[j] if known else f32(0)
         y[j], log_y[j] = y[j] if known else f32(_STAND_IN), log_y[j] if known else f32(0)
 
@@ -128,7 +138,11 @@ def load(data: TileInput, cells: np.ndarray, first: int, n: int, tile: np.ndarra
 def evaluate(data: TileInput, tile: np.ndarray, i: int, eta: np.ndarray, loss: np.ndarray) -> float:
     """Fill row `i` of SCORE and WEIGHT, and `loss`, at `eta`. It returns the row's loss."""
     score, weight = tile[SCORE, i], tile[WEIGHT, i]
-    call_on_vectors(data.terms, len(eta), (eta, tile[Y, i], tile[LOG_Y, i], data.precision, loss, score, weight))
+    at = 0
+    for m in range(len(data.ends)):
+        given = (eta[at:], tile[Y, i, at:], tile[LOG_Y, i, at:], data.precision[at:], data.inflation[at:])
+        call_on_vectors(data.terms[m], data.ends[m] - at, (*given, loss[at:], score[at:], weight[at:]))
+        at = data.ends[m]
     if data.weighted:
         prior = tile[PRIOR, i]
         for j in range(len(eta)):

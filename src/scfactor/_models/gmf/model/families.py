@@ -32,6 +32,8 @@ class Family:
     """(y, log y, μ, c) → (loss, 1 / Var(y)), in a form that keeps its digits for large y."""
     log_link_terms: Kernel | None = None
     """(y, log y, η, c) → (loss, −loss′, loss″) under the log link, where that has a faster form."""
+    inflated: bool = False
+    """Whether each gene has a probability π of a zero beyond these formulas."""
 
     @property
     def means(self) -> tuple[float, float]:
@@ -128,6 +130,12 @@ _POISSON = Family(
     lambda rng, mean, scale, _: _draw_overdispersed(rng, mean, (scale - 1) / np.maximum(mean, 1e-30)),
     _poisson, _poisson_log,
 )  # fmt: skip
+_NB = Family(
+    "nb", _COUNT_LINKS, "counts", "shape",
+    lambda mean, alpha: mean * (1 + alpha * mean),
+    lambda rng, mean, alpha, _: _draw_overdispersed(rng, mean, alpha),
+    _nb, _nb_log,
+)  # fmt: skip
 _BINOMIAL = Family(
     "binomial", ("logit", "probit", "cloglog", "cauchit", "log"), "proportions", "none",
     lambda mean, scale: scale * mean * (1 - mean),
@@ -144,12 +152,7 @@ FAMILIES = {
             _gaussian,
         ),
         _POISSON,
-        Family(
-            "nb", _COUNT_LINKS, "counts", "shape",
-            lambda mean, alpha: mean * (1 + alpha * mean),
-            lambda rng, mean, alpha, _: _draw_overdispersed(rng, mean, alpha),
-            _nb, _nb_log,
-        ),
+        _NB,
         _BINOMIAL,
         Family(
             "gamma", ("log", "inverse", "identity"), "positive", "scale",
@@ -163,6 +166,7 @@ FAMILIES = {
             lambda rng, mean, scale, weight: rng.wald(mean, weight / scale),
             _inverse_gaussian,
         ),
+        replace(_NB, name="zinb", links=("log",), inflated=True),
         replace(_POISSON, name="quasipoisson", dispersion="scale"),
         replace(_BINOMIAL, name="quasibinomial", dispersion="scale"),
     )

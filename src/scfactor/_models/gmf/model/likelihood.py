@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +11,12 @@ import numpy as np
 from numba import types
 
 from scfactor._engine.jit import Kernel, callback, compiler_lock
-from scfactor._engine.simd import f32, fast_exp
+from scfactor._engine.simd import f32, fast_exp, fast_log
 from scfactor._messages import check_option
 from scfactor._models.gmf.model.families import FAMILIES, Family
 from scfactor._models.gmf.model.links import LINKS, Link
 
-_SIGNATURE = types.void(types.intp, *[types.CPointer(types.float32)] * 7)
+_SIGNATURE = types.void(types.intp, *[types.CPointer(types.float32)] * 8)
 DEEP_COUNT = 1e4
 """The fast form of a count's loss is off by about a millionth of the count, which matters beyond this."""
 _compiled: dict[str, Any] = {}
@@ -48,6 +49,23 @@ class Likelihood:
         return self.link_name == "log" and self.family.support == "counts"
 
     @property
+    def unitless(self) -> bool:
+        return self.link.unitless
+
+    @property
+    def ranges(self) -> list[tuple[slice, Likelihood]]:
+        return [(slice(None), self)]
+
+    def only(self, _ids: np.ndarray) -> Likelihood:
+        return self
+
+    def by_gene(self, value: Callable[[Likelihood], Any]) -> Any:
+        return value(self)
+
+    def variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        return self.family.variance(mean, dispersion)
+
+    @property
     def eta_bounds(self) -> tuple[float, float]:
         """Where the mean is valid. Beyond, the loss goes on as a parabola, so every step has a finite cost."""
         if self.link_name == "log" and self.family.log_link_terms is not None:
@@ -65,7 +83,7 @@ class Likelihood:
 
     @property
     def address(self) -> int:
-        """Of `f(n, η, y, log y, 1 / dispersion, loss, score, weight)`, which fills the last three vectors.
+        """Of `f(n, η, y, log y, 1 / dispersion, π, loss, score, weight)`, which fills the last three vectors.
 
         The score is −∂loss/∂η, and the weight its curvature: observed where that is always positive,
         else expected.
@@ -77,13 +95,14 @@ class Likelihood:
                     _compiled[key] = self._compile()
         return _compiled[key].address
 
-    def terms(self, eta: np.ndarray, y: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+    def terms(self, eta: np.ndarray, y: np.ndarray, dispersion: np.ndarray, inflation: Any = 0.0) -> np.ndarray:
         """The loss, score and weight of each entry, stacked."""
-        vectors = np.empty((7, *eta.shape), np.float32)
+        vectors = np.empty((8, *eta.shape), np.float32)
         vectors[0], vectors[1], vectors[2], vectors[3] = eta, y, np.log(np.where(y > 0, y, 1)), 1 / dispersion
-        call = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t, *[ctypes.c_void_p] * 7)(self.address)
+        vectors[4] = inflation
+        call = ctypes.CFUNCTYPE(None, ctypes.c_ssize_t, *[ctypes.c_void_p] * 8)(self.address)
         call(eta.size, *(vector.ctypes.data for vector in vectors))
-        return vectors[4:]
+        return vectors[5:]
 
     @property
     def _loop_name(self) -> str:
@@ -93,6 +112,8 @@ class Likelihood:
         terms = self.family.log_link_terms if self.link_name == "log" else None
         if terms is None:
             loop = _composed_loop(self.family, self.link, *self.eta_bounds)
+        elif self.family.inflated:
+            loop = _inflated_loop(terms)
         elif self.deep and self.is_log_counts:
             loop = _deep_loop(terms, self.family.loss_and_precision, *self.eta_bounds)
         else:
@@ -102,8 +123,66 @@ class Likelihood:
         return callback(loop, _SIGNATURE)
 
 
+@dataclass(frozen=True)
+class JointLikelihood:
+    """A likelihood for each range of columns. Arrays have the columns as their last axis."""
+
+    parts: tuple[Likelihood, ...]
+    ends: tuple[int, ...]
+
+    is_log_counts = False
+    unitless = True
+    """Gaussian modalities are standardised, so that one limit on the steps and one prior suit all."""
+
+    @property
+    def ranges(self) -> list[tuple[slice, Likelihood]]:
+        return list(zip(map(slice, (0, *self.ends), self.ends), self.parts, strict=False))
+
+    def only(self, ids: np.ndarray) -> JointLikelihood:
+        """For some of the columns, ascending."""
+        return JointLikelihood(self.parts, tuple(np.searchsorted(ids, self.ends).tolist()))
+
+    def by_gene(self, value: Callable[[Likelihood], Any]) -> Any:
+        return np.repeat([value(part) for part in self.parts], np.diff([0, *self.ends]))
+
+    def variance(self, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+        return self._by_range(Likelihood.variance, mean, dispersion)
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return self._by_range(Likelihood.mean, eta)
+
+    def predictor(self, mean: np.ndarray) -> np.ndarray:
+        return self._by_range(Likelihood.predictor, mean)
+
+    def terms(self, eta: np.ndarray, y: np.ndarray, dispersion: np.ndarray, inflation: Any = 0.0) -> np.ndarray:
+        return self._by_range(Likelihood.terms, eta, y, dispersion, np.broadcast_to(inflation, dispersion.shape))
+
+    def _by_range(self, method: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+        return np.concatenate(
+            [method(part, *(each[..., own] for each in arrays)) for own, part in self.ranges], axis=-1
+        )
+
+
+AnyLikelihood = Likelihood | JointLikelihood
+
+
+def _inflated_loop(terms: Kernel) -> Kernel:
+    """A zero counts as far as the plain family is likely to have made it. That is EM's weight, which is positive."""
+
+    def loop(n: int, eta: Any, y: Any, log_y: Any, c: Any, pi: Any, loss: Any, score: Any, weight: Any) -> None:
+        for j in range(n):
+            plain_loss, score_j, weight_j = terms(y[j], log_y[j], eta[j], c[j])
+            own = (f32(1) - pi[j]) * fast_exp(max(-plain_loss, f32(-80)))
+            mixed = (y[j] == 0) & (pi[j] > 0)
+            share = own / (pi[j] + own) if mixed else f32(1)
+            loss[j] = -fast_log(pi[j] + own) if mixed else plain_loss
+            score[j], weight[j] = share * score_j, share * weight_j
+
+    return loop
+
+
 def _direct_loop(terms: Kernel) -> Kernel:
-    def loop(n: int, eta: Any, y: Any, log_y: Any, c: Any, loss: Any, score: Any, weight: Any) -> None:
+    def loop(n: int, eta: Any, y: Any, log_y: Any, c: Any, pi: Any, loss: Any, score: Any, weight: Any) -> None:
         for j in range(n):
             loss[j], score[j], weight[j] = terms(y[j], log_y[j], eta[j], c[j])
 
@@ -111,7 +190,7 @@ def _direct_loop(terms: Kernel) -> Kernel:
 
 
 def _deep_loop(terms: Kernel, loss_and_precision: Kernel, low: float, high: float) -> Kernel:
-    def loop(n: int, eta: Any, y: Any, log_y: Any, c: Any, loss: Any, score: Any, weight: Any) -> None:
+    def loop(n: int, eta: Any, y: Any, log_y: Any, c: Any, pi: Any, loss: Any, score: Any, weight: Any) -> None:
         for j in range(n):
             rough, score_j, weight_j = terms(y[j], log_y[j], eta[j], c[j])
             exact = loss_and_precision(y[j], log_y[j], fast_exp(eta[j]), c[j])[0]
@@ -123,7 +202,7 @@ def _deep_loop(terms: Kernel, loss_and_precision: Kernel, low: float, high: floa
 def _composed_loop(family: Family, link: Link, low: float, high: float) -> Kernel:
     loss_and_precision, mean_and_slope = family.loss_and_precision, link.mean_and_slope
 
-    def loop(n: int, eta: Any, y: Any, log_y: Any, c: Any, loss: Any, score: Any, weight: Any) -> None:
+    def loop(n: int, eta: Any, y: Any, log_y: Any, c: Any, pi: Any, loss: Any, score: Any, weight: Any) -> None:
         for j in range(n):
             inside = min(max(eta[j], f32(low)), f32(high))
             mean, slope = mean_and_slope(inside)

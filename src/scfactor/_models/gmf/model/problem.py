@@ -8,12 +8,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scfactor._engine import BlockSource, LocalSource, Rows
-from scfactor._models.gmf.model.likelihood import Likelihood
+from scfactor._models.gmf.model.likelihood import AnyLikelihood, Likelihood
 
 # Keeps a coefficient finite where its gene, or its cell, has no counts. Far below any real curvature.
 _LEAST_RIDGE = 1e-3
@@ -26,9 +26,14 @@ class Layout(NamedTuple):
     """Columns of X. With `gene_intercept` the first is ones."""
     rank: int
     n_gene_terms: int
-    """Columns of Z. With `cell_intercept` the first is ones."""
+    """Columns of Z."""
     gene_intercept: bool
-    cell_intercept: bool
+    cell_intercept: int
+    """How many of the first columns of Z are intercepts: at most one for each modality."""
+
+    @property
+    def intercepts(self) -> slice:
+        return slice(self.z.start, self.z.start + self.cell_intercept)
 
     @property
     def x(self) -> slice:
@@ -72,9 +77,29 @@ _NO_HOLDOUT = Holdout()
 class Sparsity(NamedTuple):
     """What decides which genes a sweep must treat exactly, where it may skip the zeros of the others."""
 
-    values_per_cell: float
+    values_per_cell: np.ndarray
+    """By modality; 0 for one whose genes are all exact."""
     burst_sizes: np.ndarray
     """By gene: Σy² / Σy − 1, about its mean in the cells where it is on."""
+
+
+class Modality(NamedTuple):
+    """A range of the columns."""
+
+    columns: slice
+    likelihood: Likelihood
+    intercept: int | None
+    """Its column of Z, if it has one."""
+    weight: float = 1.0
+    """How much it counts in distances between cells."""
+    has_gaps: bool = False
+    """Whether single entries are missing or weighted, in the cells that have the modality."""
+    has_weight_layer: bool = False
+
+    @property
+    def tempering(self) -> float:
+        """The factor of its log-likelihood. A whole weight above 1 would spend components on the modality's noise."""
+        return min(self.weight, self.weight ** (1 / 3))
 
 
 @dataclass(frozen=True)
@@ -82,8 +107,8 @@ class Problem:
     source: BlockSource
     rows: Rows
     """By cell: `id`, `batch`, `weight` (0 leaves a cell out), `offset`, and `importance`, the number of
-    cells that it stands for."""
-    likelihood: Likelihood
+    cells that it stands for. In a joint fit also `shares`, each modality's weight in the cell's likelihood."""
+    likelihood: AnyLikelihood
     n_batches: int
     weighted: bool
     """Whether some entries are missing or have a weight other than 1."""
@@ -94,6 +119,31 @@ class Problem:
     has_weight_layer: bool = False
     sparsity: Sparsity | None = None
     """Given if sweeps may approximate the zeros of the light genes."""
+    parts: tuple[Modality, ...] = ()
+    """The modalities of a joint fit."""
+    measured: np.ndarray | None = None
+    """In a joint fit, batches × genes: whether any cell of the batch has the gene."""
+
+    def modalities(self, layout: Layout) -> tuple[Modality, ...]:
+        """The `parts`, or one of all columns."""
+        if isinstance(self.likelihood, Likelihood):
+            intercept = 0 if layout.cell_intercept else None
+            return (Modality(slice(0, self.n_genes), self.likelihood, intercept, has_gaps=self.weighted),)
+        return self.parts
+
+    @cached_property
+    def mean_shares(self) -> np.ndarray:
+        """Each modality's weight in the likelihood of an average cell."""
+        return np.average(self.rows["shares"], axis=0, weights=self.mass) if self.parts else np.ones(1)
+
+    @cached_property
+    def is_complete(self) -> bool:
+        """Whether every cell that takes part has every modality."""
+        return not self.parts or bool(self.rows["shares"][self.mass > 0].all())
+
+    def spread(self, by_modality: Any) -> np.ndarray:
+        """For each gene, the value of its modality."""
+        return np.repeat(by_modality, [part.columns.stop - part.columns.start for part in self.parts] or self.n_genes)
 
     @property
     def skips_zeros(self) -> bool:
@@ -123,11 +173,11 @@ class Problem:
 
     @property
     def least_ridge(self) -> float:
-        return _LEAST_RIDGE if self.likelihood.link.unitless else 0.0
+        return _LEAST_RIDGE if self.likelihood.unitless else 0.0
 
     @property
     def batch_ridge(self) -> float:
-        return _BATCH_PRIOR if self.shrinks_batches and self.likelihood.link.unitless else self.least_ridge
+        return _BATCH_PRIOR if self.shrinks_batches and self.likelihood.unitless else self.least_ridge
 
     def subset(self, cells: np.ndarray, inflation: np.ndarray | float = 1.0) -> Problem:
         """The given cells in memory, each standing for `inflation` times as many as before."""
@@ -160,6 +210,15 @@ class State:
     """Likewise the genes (ascending) that are exact in a sweep that skips zeros."""
     doubt: np.ndarray | None = None
     """By gene, from the last such sweep: what it has to lose by being light."""
+    inflation: np.ndarray | None = None
+    """Each gene's probability of an excess zero, where its family has one."""
+
+    def without_intercepts(self, genes: np.ndarray) -> np.ndarray:
+        """Columns of `genes`, less what the cells' intercepts can stand in for, in the Fisher metric."""
+        terms = self.genes[:, self.layout.intercepts].astype(genes.dtype)
+        weights = terms.T * self.curvature.astype(genes.dtype)
+        sizes = np.maximum(np.einsum("mj,jm->m", weights, terms), 1e-30)
+        return genes - terms @ (weights @ genes / sizes[:, None])
 
     @property
     def scores(self) -> np.ndarray:

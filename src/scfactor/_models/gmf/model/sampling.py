@@ -35,6 +35,11 @@ def _weighted_squares(
         out[i] = total
 
 
+def leverage(scores: np.ndarray) -> np.ndarray:
+    """Each cell's share of every component's sum of squares, added over components."""
+    return np.einsum("ij,ij,j->i", scores, scores, 1 / np.maximum(np.einsum("ij,ij->j", scores, scores), 1e-30))
+
+
 def draw(
     problem: Problem, size: int, rng: np.random.Generator, appeal: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:

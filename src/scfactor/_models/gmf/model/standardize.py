@@ -22,7 +22,7 @@ class Standardization:
     @classmethod
     def of(cls, design: Design, gene_covariates: np.ndarray, layout: Layout) -> Standardization:
         x_means = group_means(design.covariates, design.batch, design.n_batches) * layout.gene_intercept
-        z_means = gene_covariates.mean(axis=0) * layout.cell_intercept
+        z_means = gene_covariates.mean(axis=0) * bool(layout.cell_intercept)
         centred = (design.covariates - x_means[design.batch], gene_covariates - z_means)
         x_scales, z_scales = (np.sqrt(np.square(values).mean(axis=0)) for values in centred)
         return cls(x_means, x_scales, z_means, z_scales)
@@ -43,5 +43,5 @@ class Standardization:
         return Gauge.of(shift, forward)
 
 
-def with_intercept(columns: np.ndarray, intercept: bool) -> np.ndarray:
+def with_intercept(columns: np.ndarray, intercept: int) -> np.ndarray:
     return np.hstack([np.ones((len(columns), int(intercept))), columns])

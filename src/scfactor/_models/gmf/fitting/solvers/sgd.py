@@ -44,6 +44,8 @@ _UPDATES_PER_CHECK = 24
 
 
 def check(problem: Problem) -> None:
+    if problem.parts or problem.likelihood.ranges[0][1].family.inflated:
+        raise ValueError("solver='sgd' takes neither several modalities nor family='zinb'. Use solver='auto'.")
     if problem.source.is_remote and problem.n_active * problem.n_genes > _ENTRIES_IN_MEMORY:
         raise ValueError(
             "solver='sgd' takes its steps one after another, so the whole dask matrix would have to pass through "
@@ -177,16 +179,14 @@ class _Run:
                 # A batch moves as far as the minibatch has seen of it.
                 seen = np.bincount(block.rows["batch"], minlength=problem.n_batches)[:, None]
                 step *= 0.5 * gene_rate * seen / (seen + 100) * ~problem.held[:, None]
-                state.batch_effects[:, ids] = own + (
-                    np.clip(step, -0.5, 0.5) if problem.likelihood.link.unitless else step
-                )
+                state.batch_effects[:, ids] = own + (np.clip(step, -0.5, 0.5) if problem.likelihood.unitless else step)
             if track_dispersion:
                 fresh, smoothed = tile_moments(tile, side, share), self._moments[group]
                 self._moments[group] = fresh if smoothed is None else smoothed + 0.5 * gene_rate * (fresh - smoothed)
 
     def _limited(self, step: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """Shorten the rows of `step` that could change some η by much more than 1."""
-        if not self.problem.likelihood.link.unitless:
+        if not self.problem.likelihood.unitless:
             return step
         reach = np.sqrt(step**2 @ np.abs(basis).max(axis=0) ** 2)
         return step / np.maximum(reach / _MAX_CHANGE, 1)[:, None]
