@@ -35,6 +35,11 @@ def stored_fits() -> ad.AnnData:
     for fit in (sf.tl.sparse_pca, sf.tl.ebcd, sf.tl.nmf_regularized):
         fit(adata, 3, batch_key="batch", progress=False)
     sf.tl.map_programs(adata, "nmf", progress=False)
+    sf.tl.nmf_regularized(adata, 3, loss="kl", layer="counts", batch_key="batch", key_added="topics", progress=False)
+    sf.tl.rank_genes(adata, "topics", progress=False)
+    adata.var["kind"] = ["first"] * 60 + ["second"] * 20
+    joint = {"modality_key": "kind", "family": {"second": "zinb"}, "key_added": "joint"}
+    sf.tl.gmf(adata, 3, layer="counts", batch_key="batch", progress=False, **joint)
     if adata.uns["gmf"]["format_version"] != VERSION:
         raise SystemExit(f"scfactor no longer writes format {VERSION}. Raise VERSION, and keep the old files.")
     return adata

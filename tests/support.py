@@ -47,3 +47,11 @@ def write(adata, path, **options):
 def round_trip(adata, path):
     write(adata, path)
     return ad.read_zarr(path) if path.suffix == ".zarr" else ad.read_h5ad(path)
+
+
+def as_mudata(**modalities):
+    """Without mudata's notices about its future defaults."""
+    with quiet(""):
+        import mudata
+
+        return mudata.MuData({name: adata.copy() for name, adata in modalities.items()})

@@ -44,7 +44,10 @@ def test_a_projection_finds_the_stored_scores_again(stored, key):
 def test_programs_map_to_the_stored_usages(stored):
     query = new_cells(stored)
     sf.tl.map_programs(query, stored)
-    np.testing.assert_allclose(query.obsm["X_programs"], stored.obsm["X_programs"], atol=1e-3)
+    # Format 1 divided the usages by their sum, whatever the programs' sizes.
+    sizes = stored.varm["nmf"].sum(axis=0) if stored.uns["programs"]["format_version"] == 1 else 1
+    amounts = stored.obsm["X_programs"] * sizes
+    np.testing.assert_allclose(query.obsm["X_programs"], amounts / amounts.sum(axis=1, keepdims=True), atol=1e-3)
 
 
 @pytest.mark.parametrize("key", [*FITS, "programs"])

@@ -12,6 +12,8 @@ _SHARED = {
     "use_raw": "Read `raw.X` instead of `X`, for the genes that `adata` has.",
     "mask_var": "The genes to use: a boolean column of `var`, or one boolean per gene. By default\n"
     '`var["highly_variable"]` if it exists; `None` means all genes.',
+    "mask_obs": "The cells to fit: a boolean column of `obs`, or one boolean per cell. The others are scored under\n"
+    'that fit, as by :func:`~scfactor.tl.project`, and `obs["<key>_in_fit"]` tells them apart.',
     "batch_key": "One or more columns of `obs`. Each combination of their values is a batch.",
     "covariates": "Columns of `obs`, numeric or categorical, whose effects are kept out of the components.",
     "gene_symbols": "A column of `var` that holds the gene names, instead of `var_names`.",
@@ -32,10 +34,13 @@ _SHARED = {
     "n_jobs": "Threads. By default, all usable cores.",
     "progress": "Whether to show a progress bar. By default one appears after three seconds.",
     "copy": "Return a changed copy instead of writing to the object.",
+    "cmap": "A matplotlib colour map, or its name, instead of the default.",
     "ax": "Draw here instead of in a new figure: an `Axes`, or one for each panel.",
     "show": "Show the figure and return nothing. By default `scanpy.settings.autoshow`, unless `ax` is given.",
     "use": 'Scanpy 1.13\'s spelling of `layer`, such as `"layers.counts"`.',
     "mask": "Scanpy 1.13's spelling of `mask_var`.",
+    "out": 'Scanpy 1.13\'s spelling of `key_added`, such as `"obsm.mine"`. With `True` nothing is stored, and the\n'
+    "`embedding` and the `loadings` are returned as a named tuple.",
     "rng": "Scanpy 1.13's spelling of `random_state`.",
 }
 _KEYWORDS = {"fitted": "adata", "matched_symbols": "gene_symbols"}

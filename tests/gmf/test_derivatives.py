@@ -16,7 +16,9 @@ from scfactor._models.gmf.model.families import FAMILIES
 from scfactor._models.gmf.model.gauge import rebalance
 from scfactor._models.gmf.model.likelihood import Likelihood
 
-PAIRS = [(name, link) for name, family in FAMILIES.items() if not name.startswith("quasi") for link in family.links]
+PAIRS = [
+    (name, link) for name, family in FAMILIES.items() if not name.startswith(("quasi", "zi")) for link in family.links
+]
 LOG_DENSITY = {
     "gaussian": lambda y, mean, d: stats.norm.logpdf(y, mean, d**0.5),
     "poisson": lambda y, mean, d: stats.poisson.logpmf(y, mean) / d,

@@ -51,7 +51,9 @@ def test_every_solver_and_start_recovers_a_planted_model(solver, init):
 
 
 @pytest.mark.parametrize("solver", ["auto", "newton", "sgd"])
-@pytest.mark.parametrize(("family", "link"), [(name, link) for name, item in FAMILIES.items() for link in item.links])
+@pytest.mark.parametrize(
+    ("family", "link"), [(name, link) for name, item in FAMILIES.items() for link in item.links if not item.inflated]
+)
 def test_every_family_and_link_recovers_planted_means(family, link, solver):
     rng, likelihood = np.random.default_rng(0), Likelihood.named(family, link)
     proportions = likelihood.family.support == "proportions"

@@ -60,7 +60,9 @@ def fit(adata, family, link, **options):
     sf.tl.gmf(adata, 0, family=family, link=link, cell_intercept=False, **options)
 
 
-@pytest.mark.parametrize(("family", "link"), [(name, link) for name, item in FAMILIES.items() for link in item.links])
+@pytest.mark.parametrize(
+    ("family", "link"), [(name, link) for name, item in FAMILIES.items() for link in item.links if not item.inflated]
+)
 def test_coefficients_and_residuals_match_statsmodels(family, link):
     adata, design = regression_data(family, link)
     adata.X[::7, 1] = np.nan

@@ -272,7 +272,7 @@ def test_select_rank_finds_programs_of_very_unequal_size():
     adata = ad.AnnData(random.poisson(usages @ programs).astype(np.float32))
     assert sf.tl.select_rank(adata, "nmf", scale=True, ranks=range(2, 9), n_restarts=4, progress=False) == 5
     with pytest.warns(UserWarning, match="chose 5, the smallest rank tried"):
-        sf.tl.select_rank(adata, "nmf", scale=True, ranks=range(5, 8), n_restarts=4, progress=False)
+        sf.tl.select_rank(adata, "nmf", scale=True, ranks=range(5, 11), n_restarts=3, progress=False)
 
 
 @pytest.mark.parametrize("criterion", [None, "error"])

@@ -57,10 +57,15 @@ def check_key(key_added: str | None) -> None:
         )
 
 
-def store(selection: Selection, output: Output, *, key_added: str | None, copy: bool) -> AnnData | None:
-    """Write `obsm["X_<method>"]`, `varm[method]` and `uns[method]`, or all three under `key_added`."""
+def store(
+    selection: Selection, output: Output, *, key_added: str | None, copy: bool, loadings_key: str | None = None
+) -> AnnData | None:
+    """Write `obsm["X_<method>"]`, `varm[method]` and `uns[method]`, or all three under `key_added`.
+
+    `loadings_key` is a second place for the loadings.
+    """
     check_key(key_added)
-    return _store(selection, output, key_added or output.method, key_added or f"X_{output.method}", copy)
+    return _store(selection, output, key_added or output.method, key_added or f"X_{output.method}", copy, loadings_key)
 
 
 def store_projection(
@@ -82,7 +87,9 @@ def penalty_record(factor: float, table: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(table).assign(chosen=table["factor"] == factor)
 
 
-def _store(selection: Selection, output: Output, key: str, scores_key: str, copy: bool) -> AnnData | None:
+def _store(
+    selection: Selection, output: Output, key: str, scores_key: str, copy: bool, loadings_key: str | None = None
+) -> AnnData | None:
     adata = selection.adata
     writes: Writes = {slot: {} for slot in ALIGNED_SLOTS}
     writes["obsm"][scores_key] = output.scores
@@ -90,7 +97,11 @@ def _store(selection: Selection, output: Output, key: str, scores_key: str, copy
         writes["obs" if values.ndim == 1 else "obsm"][f"{key}_{name}"] = values
     by_gene = {f"{key}_{name}": values for name, values in output.by_gene.items()}
     if output.loadings is not None:
-        by_gene |= {key: output.loadings, f"{key}_mask": np.ones(len(selection.genes), bool)}
+        by_gene |= {
+            key: output.loadings,
+            loadings_key or key: output.loadings,
+            f"{key}_mask": np.ones(len(selection.genes), bool),
+        }
     for name, values in by_gene.items():
         fill = output.fills.get(name.removeprefix(f"{key}_"), 0)
         writes["var" if values.ndim == 1 else "varm"][name] = spread(values, selection.genes, adata.n_vars, fill)

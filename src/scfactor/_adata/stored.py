@@ -155,6 +155,7 @@ def load_fit(adata: AnnData, key: str | None, *methods: str) -> StoredFit:
             raise KeyError(f"This object holds several fits: {listing(keys)}. Choose one with `key=`.")
         key = keys[0]
     key = next((name for name in keys if key not in keys and str(adata.uns[name]["scores_key"]) == key), key)
+    key = "nmf" if key == "nmf_regularized" and key not in keys else key
     if key not in keys:
         raise KeyError(unknown("fit", key, keys))
     fit = StoredFit(adata, key, _Record(key, in_memory(adata.uns[key])))

@@ -89,7 +89,7 @@ def _trials(
     for pattern in np.unique(present, axis=0):
         cells, own, places = (present == pattern).all(axis=1), tried, scores[tried]
         if not pattern.all() and (found := StoredGmf(fit).partial_trial(pattern, runtime)) is not None:
-            own, places = nearest_cells(scores, found[0], 1, runtime).cells[:, 0], found[1]
+            own, places = nearest_cells(scores, found[0].coordinates, 1, runtime).cells[:, 0], found[1].coordinates
         trials.append((cells, own, nearest_cells(scores[voters], places, n_neighbors, runtime, others=True)))
     return trials
 

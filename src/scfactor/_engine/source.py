@@ -159,3 +159,17 @@ class LocalSource(BlockSource):
         if self._cached_bytes + cost <= _CACHE_BYTES:
             self._cache[span] = block
             self._cached_bytes += cost
+
+
+class WholeSource(BlockSource):
+    """One block that a pass visits at once, in the calling thread. It is for work that is spread over threads above."""
+
+    def __init__(self, block: Block) -> None:
+        super().__init__(block.n_rows, block.n_cols, Runtime(n_jobs=1))
+        self._block = block
+
+    def _pieces(self, function: BlockFunction, shared: Any, rows: Rows) -> Iterator[Piece]:
+        yield 0, function(self._block, rows, shared)
+
+    def _gathered(self, cells: np.ndarray) -> list[Block]:
+        return [self._block.take(cells)]

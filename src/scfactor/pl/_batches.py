@@ -49,7 +49,7 @@ def batches(
     if len(names) < 2:
         raise ValueError(f"The fit {fit.key!r} has no batches to compare. Fit it with `batch_key=`.")
     cells = some_cells(adata.n_obs, _MOST_CELLS)
-    cells = cells[fit.scores[cells].any(axis=1)]
+    cells = cells[fit.scores[cells].any(axis=1) & (fit.by_cell("batch")[cells] < len(names))]
     if len(cells) < 3:
         raise ValueError(f"The fit {fit.key!r} has too few cells with scores to show their overlap.")
     overlaps = _overlaps(fit.scores[cells], fit.by_cell("batch")[cells], len(names))

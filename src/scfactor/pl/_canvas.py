@@ -128,10 +128,10 @@ def note(ax: Axes, text: str) -> None:
     ax.set(xticks=[], yticks=[])
 
 
-def colours(signed: bool, largest: float) -> dict[str, Any]:
+def colours(signed: bool, largest: float, cmap: Any) -> dict[str, Any]:
     """A colour scale on which zero is pale."""
     largest = float(largest) or 1.0
-    return {"cmap": "RdBu_r" if signed else "Reds", "vmin": -largest if signed else 0.0, "vmax": largest}
+    return {"cmap": cmap or ("RdBu_r" if signed else "Reds"), "vmin": -largest if signed else 0.0, "vmax": largest}
 
 
 def colour_bar(ax: Axes, mappable: Any, text: str = "") -> None:

@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ from scfactor.pl import _canvas as canvas
 from scfactor.pl._components import Components, choose, load_with_cells
 from scfactor.pl._groups import Groups
 
+if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
+
 _MOST_NUMBERS = 400
 
 
@@ -25,6 +29,7 @@ def covariates(
     *,
     components: Components = None,
     embedding: bool = False,
+    cmap: Colormap | str | None = None,
     ax: canvas.Target = None,
     show: bool | None = None,
 ) -> canvas.Drawn:
@@ -44,6 +49,7 @@ def covariates(
         Names, or numbers from 1. By default all.
     embedding
         For `gmf`, test the axes of `obsm["X_gmf"]` instead of the linear scores.
+    {cmap}
     {ax}
     {show}
 
@@ -66,7 +72,7 @@ def covariates(
     shares = np.array([_explained(column(adata, "obs", name), values, chosen) for name in names])
     stem = fit.info["scores_key"] if embedding and fit.has("scores") else None
     columns = [f"{stem} {index + 1}" if stem else fit.component_names[index] for index in chosen]
-    panel = canvas.heatmap(ax, shares, names, columns, canvas.colours(False, 1.0), "Adjusted R²", 0.36)
+    panel = canvas.heatmap(ax, shares, names, columns, canvas.colours(False, 1.0, cmap), "Adjusted R²", 0.36)
     if shares.size <= _MOST_NUMBERS and panel.bbox.width / panel.figure.dpi > 0.24 * len(chosen):
         for row, place in np.argwhere(shares >= 0.1):
             colour = "white" if shares[row, place] > 0.55 else "black"

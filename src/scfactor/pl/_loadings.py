@@ -1,5 +1,7 @@
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -13,6 +15,9 @@ from scfactor._messages import check_integer
 from scfactor.pl import _canvas as canvas
 from scfactor.pl._components import Components, choose, measure_word
 
+if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
+
 
 @shared_docs
 def loadings(
@@ -25,12 +30,14 @@ def loadings(
     genes: Index = None,
     n_genes: int = 5,
     gene_symbols: str | None = None,
+    cmap: Colormap | str | None = None,
     ax: canvas.Target = None,
     show: bool | None = None,
 ) -> canvas.Drawn:
     """A heatmap of loadings, which shows the genes that components share.
 
-    Each component is divided by its largest value among all genes.
+    Each component is divided by its largest value among all genes. For `genes` that you name, the values are by default
+    the loadings, or for `gmf` the weighted loadings.
 
     Parameters
     ----------
@@ -45,6 +52,7 @@ def loadings(
     n_genes
         The number of top genes from each component.
     {gene_symbols}
+    {cmap}
     {ax}
     {show}
 
@@ -61,6 +69,8 @@ def loadings(
     """
     fit, n_genes = load_fit(adata, key), check_integer("n_genes", n_genes)
     chosen, names = choose(fit, components, 12), gene_names(adata, gene_symbols)
+    if by is None and genes is not None:
+        by = "weighted" if fit.has("fisher_weight") else "loading"
     values = measure(fit, by)[:, chosen].T * fit.in_modality(modality)
     sizes = np.abs(values)
     if genes is None:
@@ -78,7 +88,7 @@ def loadings(
         values[:, shown] / np.where(largest > 0, largest, 1),
         [fit.component_names[index] for index in chosen],
         list(names[shown]),
-        canvas.colours(bool(values.min() < 0), 1.0),
+        canvas.colours(bool(values.min() < 0), 1.0, cmap),
         f"{measure_word(fit, by)} / largest",
         0.17,
     )

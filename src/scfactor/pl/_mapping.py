@@ -19,6 +19,7 @@ from scfactor.pl._components import some_cells
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
 
 _N_NEIGHBOURS, _MOST_LEGEND_ENTRIES, _LEGEND_ROWS = 15, 40, 20
 
@@ -33,6 +34,7 @@ def mapping(
     basis: str = "umap",
     size: float | None = None,
     max_cells: int = 100_000,
+    cmap: Colormap | str | None = None,
     ax: canvas.Target = None,
     show: bool | None = None,
 ) -> canvas.Drawn:
@@ -55,6 +57,7 @@ def mapping(
         The area of a query cell's point.
     max_cells
         Beyond this many cells of either object, a random sample is drawn.
+    {cmap}
     {ax}
     {show}
 
@@ -101,7 +104,7 @@ def mapping(
         points = {"x": places[cells, 0], "y": places[cells, 1], "s": size / 2, "linewidths": 0, "rasterized": True}
         if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
             limits: dict[str, Any] = {"vmin": 0, "vmax": 1} if title.endswith(("_confidence", "_novelty")) else {}
-            drawn = panel.scatter(c=values.to_numpy(float, na_value=np.nan)[cells], **points, **limits)
+            drawn = panel.scatter(c=values.to_numpy(float, na_value=np.nan)[cells], cmap=cmap, **points, **limits)
             canvas.colour_bar(panel, drawn)
         else:
             _draw_labels(

@@ -1,5 +1,7 @@
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from anndata import AnnData
 
@@ -9,6 +11,9 @@ from scfactor._docs import shared_docs
 from scfactor._messages import check_integer
 from scfactor.pl import _canvas as canvas
 from scfactor.pl._components import Components, choose, load_with_cells, some_cells
+
+if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
 
 
 @shared_docs
@@ -20,6 +25,7 @@ def scores(
     basis: str = "umap",
     size: float | None = None,
     max_cells: int = 100_000,
+    cmap: Colormap | str | None = None,
     ax: canvas.Target = None,
     show: bool | None = None,
 ) -> canvas.Drawn:
@@ -39,6 +45,7 @@ def scores(
         The area of a point. By default it suits the number of cells.
     max_cells
         Beyond this many cells, a random sample is drawn.
+    {cmap}
     {ax}
     {show}
 
@@ -60,12 +67,12 @@ def scores(
     size = canvas.point_size(size, len(cells))
     places, values = layout(adata, basis)[1][cells, :2], fit.linear_scores
     axes = canvas.panels(ax, len(chosen), 3.4, 2.9)
+    cmap = cmap or ("viridis" if has_usages(fit) else "coolwarm")  # zero must stand out from white paper
     for panel, index in zip(axes, chosen, strict=True):
         own = values[cells, index]
         sizes = np.abs(own)
         order = np.argsort(sizes)  # strong cells on top
-        scale = canvas.colours(not has_usages(fit), np.quantile(sizes, 0.998) or sizes.max())
-        scale["cmap"] = "viridis" if has_usages(fit) else "coolwarm"  # zero must stand out from white paper
+        scale = canvas.colours(not has_usages(fit), np.quantile(sizes, 0.998) or sizes.max(), cmap)
         x, y = places[order].T
         points = panel.scatter(x, y, c=own[order], s=size, linewidths=0, rasterized=True, **scale)
         canvas.colour_bar(panel, points)

@@ -16,6 +16,7 @@ from scfactor.pl._groups import Groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
 
 _MOST_GROUPS, _MOST_FLOAT_GROUPS = 2000, 50
 
@@ -29,6 +30,7 @@ def scores_by_group(
     components: Components = None,
     kind: str = "heatmap",
     standardize: bool = True,
+    cmap: Colormap | str | None = None,
     ax: canvas.Target = None,
     show: bool | None = None,
 ) -> canvas.Drawn:
@@ -48,6 +50,7 @@ def scores_by_group(
     standardize
         Put the components of a heatmap on one scale: scores as standard deviations from the mean of all
         cells, and usages as a share of the highest group's.
+    {cmap}
     {ax}
     {show}
 
@@ -72,11 +75,21 @@ def scores_by_group(
             "For a numeric column, use `pl.covariates`, or bin it with `pandas.qcut`."
         )
     groups, title = Groups.of(labels), canvas.shorten(groupby, 20)
-    axes = _boxes(ax, fit, chosen, groups, title) if boxes else [_means(ax, fit, chosen, groups, title, standardize)]
+    axes = (
+        _boxes(ax, fit, chosen, groups, title) if boxes else [_means(ax, fit, chosen, groups, title, standardize, cmap)]
+    )
     return canvas.finish(axes, ax, show)
 
 
-def _means(ax: canvas.Target, fit: StoredFit, chosen: list[int], groups: Groups, title: str, standardize: bool) -> Axes:
+def _means(
+    ax: canvas.Target,
+    fit: StoredFit,
+    chosen: list[int],
+    groups: Groups,
+    title: str,
+    standardize: bool,
+    cmap: Colormap | str | None,
+) -> Axes:
     values, means = fit.linear_scores, np.empty((len(groups.names), len(chosen)))
     for place, index in enumerate(chosen):
         own = values[:, index].astype(float)
@@ -86,7 +99,7 @@ def _means(ax: canvas.Target, fit: StoredFit, chosen: list[int], groups: Groups,
         elif standardize:
             means[:, place] = (means[:, place] - own.mean()) / (own.std() or 1)
     unit = (" / highest" if has_usages(fit) else " (sd)") * standardize
-    scale = canvas.colours(not has_usages(fit), np.abs(means).max())
+    scale = canvas.colours(not has_usages(fit), np.abs(means).max(), cmap)
     names = [fit.component_names[index] for index in chosen]
     return canvas.heatmap(ax, means, groups.names, names, scale, f"Mean {score_word(fit)}{unit}", y=title)
 

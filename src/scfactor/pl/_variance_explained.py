@@ -1,5 +1,7 @@
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from anndata import AnnData
 
@@ -8,6 +10,9 @@ from scfactor._docs import shared_docs
 from scfactor._messages import check_flag
 from scfactor.pl import _canvas as canvas
 from scfactor.pl._components import choose, recorded
+
+if TYPE_CHECKING:
+    from matplotlib.colors import Colormap
 
 
 @shared_docs
@@ -18,6 +23,7 @@ def variance_explained(
     modality: str | None = None,
     cumulative: bool = False,
     log: bool = False,
+    cmap: Colormap | str | None = None,
     ax: canvas.Target = None,
     show: bool | None = None,
 ) -> canvas.Drawn:
@@ -37,6 +43,7 @@ def variance_explained(
         Add up the shares, from the first component on.
     log
         Use a logarithmic axis.
+    {cmap}
     {ax}
     {show}
 
@@ -62,7 +69,7 @@ def variance_explained(
     elif fit.modalities:
         table = 100 * np.asarray(fit.info["modalities"]["deviance_ratio"])
         table, numbers = table.cumsum(axis=1) if cumulative else table, range(1, table.shape[1] + 1)
-        scale = {"cmap": "Reds", "norm": "log" if log and table.any() else None}
+        scale = {"cmap": cmap or "Reds", "norm": "log" if log and table.any() else None}
         panel = canvas.heatmap(ax, table, fit.modalities, numbers, scale, "Deviance explained (%)", x="Component")
         return canvas.finish([panel], ax, show)
     names = fit.component_names if named else []

@@ -3,11 +3,12 @@ from typing import Any
 from anndata import AnnData
 
 from scfactor._adata.design import Keys
-from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed
+from scfactor._adata.destination import Destination, FitResult
+from scfactor._adata.other_cells import CellMask, fit_some_cells
+from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, Selection
 from scfactor._adata.spca.ebcd import read_model, run_ebcd
 from scfactor._adata.spca.inputs import Input, Request, read_data, select_input
-from scfactor._adata.spca.results import finish
-from scfactor._adata.store import check_key
+from scfactor._adata.store import Output
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 from scfactor._messages import check_integer, check_number
@@ -30,6 +31,7 @@ def ebcd(
     layer: str | None = None,
     use_raw: bool | None = None,
     mask_var: Mask = DEFAULT_MASK,
+    mask_obs: CellMask = None,
     key_added: str | None = None,
     random_state: Seed = 0,
     n_jobs: int | None = None,
@@ -38,7 +40,8 @@ def ebcd(
     use: Any = None,
     mask: Any = DEFAULT_MASK,
     rng: Seed = None,
-) -> AnnData | None:
+    out: Any = False,
+) -> AnnData | FitResult | None:
     """Sparse components without tuning, by empirical Bayes covariance decomposition (Kang and Stephens).
 
     Each component learns its own prior, and so its own sparsity, from log-normalised data. Components are
@@ -71,6 +74,7 @@ def ebcd(
     {layer}
     {use_raw}
     {mask_var}
+    {mask_obs}
     {key_added}
     {random_state}
     {n_jobs}
@@ -79,6 +83,7 @@ def ebcd(
     {use}
     {mask}
     {rng}
+    {out}
 
     Returns
     -------
@@ -109,28 +114,33 @@ def ebcd(
     >>> adata.obsm["X_ebcd"].shape, adata.varm["ebcd_lfsr"].shape
     ((300, 3), (100, 3))
     """
-    check_key(key_added)
+    destination = Destination.of(key_added, copy, out)
     family = read_model(prior, noise)
-    selection = select_input(
-        adata,
-        n_samples,
-        layer=layer,
-        use_raw=use_raw,
-        mask_var=mask_var,
-        random_state=random_state,
-        use=use,
-        mask=mask,
-        rng=rng,
-    )
-    request = Request(selection, batch_key, covariates, zero_center, scale, n_samples)
     params: dict[str, Any] = {
-        "n_comps": request.rank(n_comps),
         "prior": prior,
         "noise": noise,
         "max_iter": check_integer("max_iter", max_iter),
         "tol": check_number("tol", tol),
     }
-    with Runtime("ebcd", n_jobs, progress) as runtime:
+
+    def fit(cells: Input) -> tuple[Selection, Output]:
+        selection = select_input(
+            cells,
+            n_samples,
+            layer=layer,
+            use_raw=use_raw,
+            mask_var=mask_var,
+            random_state=random_state,
+            use=use,
+            mask=mask,
+            rng=rng,
+        )
+        request = Request(selection, batch_key, covariates, zero_center, scale, n_samples)
+        params["n_comps"] = request.rank(n_comps)
         data = read_data(request, params["n_comps"], "ebcd", runtime)
-        output = run_ebcd(data, family, params)
-    return finish(data, output, key_added, copy)
+        return data.request.selection, run_ebcd(data, family, params)
+
+    with Runtime("ebcd", n_jobs, progress) as runtime:
+        result = fit_some_cells(adata, mask_obs, fit, runtime)
+    # A fit to a covariance matrix returns the object that holds it.
+    return destination.write(*result, copy=n_samples is not None)

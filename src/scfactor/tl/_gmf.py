@@ -1,14 +1,17 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
+import numpy as np
 from anndata import AnnData
 
 from scfactor._adata.design import Keys
+from scfactor._adata.destination import Destination, FitResult
 from scfactor._adata.gmf import run
 from scfactor._adata.gmf.joint import select_any
 from scfactor._adata.gmf.options import Dispersion, Options, PerCell
-from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed
-from scfactor._adata.store import check_key, store
+from scfactor._adata.other_cells import CellMask, fit_some_cells
+from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, Selection
+from scfactor._adata.store import Output
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 
@@ -40,6 +43,7 @@ def gmf(
     layer: str | Mapping[str, str | None] | None = None,
     use_raw: bool | None = None,
     mask_var: Mask | Mapping[str, Mask] = DEFAULT_MASK,
+    mask_obs: CellMask = None,
     key_added: str | None = None,
     random_state: Seed = 0,
     n_jobs: int | None = None,
@@ -48,7 +52,8 @@ def gmf(
     use: Any = None,
     mask: Any = DEFAULT_MASK,
     rng: Seed = None,
-) -> AnnData | None:
+    out: Any = False,
+) -> AnnData | FitResult | None:
     """Generalized matrix factorization of raw counts: g(μ) = X Bᵀ + Γ Zᵀ + U Vᵀ.
 
     It takes the place of normalisation, log, PCA and batch correction. Go on with
@@ -112,6 +117,7 @@ def gmf(
     {layer}
     {use_raw}
     {mask_var}
+    {mask_obs}
     {key_added}
     {random_state}
     {n_jobs}
@@ -120,6 +126,7 @@ def gmf(
     {use}
     {mask}
     {rng}
+    {out}
 
     Returns
     -------
@@ -148,18 +155,9 @@ def gmf(
     >>> adata.obsm["X_gmf"].shape
     (700, 10)
     """
-    check_key(key_added)
-    selection = select_any(
-        adata,
-        modality_key,
-        layer=layer,
-        use_raw=use_raw,
-        mask_var=mask_var,
-        random_state=random_state,
-        use=use,
-        mask=mask,
-        rng=rng,
-    )
+    destination = Destination.of(key_added, copy, out)
+    if mask_obs is not None and (np.ndim(offset) or np.ndim(weights)):  # type: ignore[arg-type]
+        raise ValueError("With `mask_obs`, give `offset` and `weights` as names of columns of obs, not as arrays.")
     options = Options(
         modality_key=modality_key,
         modality_weights=modality_weights,
@@ -181,6 +179,21 @@ def gmf(
         max_iter=max_iter,
         tol=tol,
     )
+
+    def fit(cells: AnnData) -> tuple[Selection, Output]:
+        selection = select_any(
+            cells,
+            modality_key,
+            layer=layer,
+            use_raw=use_raw,
+            mask_var=mask_var,
+            random_state=random_state,
+            use=use,
+            mask=mask,
+            rng=rng,
+        )
+        return selection, run(selection, runtime, n_comps, destination.key or "gmf", options)
+
     with Runtime("gmf", n_jobs, progress) as runtime:
-        output = run(selection, runtime, n_comps, key_added or "gmf", options)
-    return store(selection, output, key_added=key_added, copy=copy)
+        result = fit_some_cells(adata, mask_obs, fit, runtime)
+    return destination.write(*result)

@@ -5,8 +5,10 @@ from anndata import AnnData
 
 from scfactor._adata import nmf
 from scfactor._adata.design import Keys
-from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, select
-from scfactor._adata.store import check_key, store
+from scfactor._adata.destination import Destination, FitResult
+from scfactor._adata.other_cells import CellMask, fit_some_cells
+from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, Selection, select
+from scfactor._adata.store import Output
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 from scfactor._models.nmf.regularizers import Regularizer
@@ -34,6 +36,7 @@ def nmf_regularized(
     layer: str | None = None,
     use_raw: bool | None = None,
     mask_var: Mask = DEFAULT_MASK,
+    mask_obs: CellMask = None,
     key_added: str | None = None,
     random_state: Seed = 0,
     n_jobs: int | None = None,
@@ -42,7 +45,8 @@ def nmf_regularized(
     use: Any = None,
     mask: Any = DEFAULT_MASK,
     rng: Seed = None,
-) -> AnnData | None:
+    out: Any = False,
+) -> AnnData | FitResult | None:
     """Factorise non-negative data into gene programs and their usages, with a penalty on the programs.
 
     This minimises ‖X − H Wᵀ‖² + λ R(W) over non-negative programs W and usages H, where each column of H
@@ -91,6 +95,7 @@ def nmf_regularized(
     {layer}
     {use_raw}
     {mask_var}
+    {mask_obs}
     {key_added}
     {random_state}
     {n_jobs}
@@ -99,6 +104,7 @@ def nmf_regularized(
     {use}
     {mask}
     {rng}
+    {out}
 
     Returns
     -------
@@ -128,10 +134,7 @@ def nmf_regularized(
     >>> round(float((adata.varm["nmf"] == 0).mean()), 1)
     0.5
     """
-    check_key(key_added)
-    selection = select(
-        adata, layer=layer, use_raw=use_raw, mask_var=mask_var, random_state=random_state, use=use, mask=mask, rng=rng
-    )
+    destination = Destination.of(key_added, copy, out)
     options = nmf.Options(
         loss=loss,
         regularizer=regularizer,
@@ -148,6 +151,24 @@ def nmf_regularized(
         max_iter=max_iter,
         tol=tol,
     )
+
+    def fit(cells: AnnData) -> tuple[Selection, Output]:
+        return nmf.fit(
+            select(
+                cells,
+                layer=layer,
+                use_raw=use_raw,
+                mask_var=mask_var,
+                random_state=random_state,
+                use=use,
+                mask=mask,
+                rng=rng,
+            ),
+            n_comps,
+            options,
+            runtime,
+        )
+
     with Runtime("nmf_regularized", n_jobs, progress) as runtime:
-        selection, output = nmf.fit(selection, n_comps, options, runtime)
-    return store(selection, output, key_added=key_added, copy=copy)
+        result = fit_some_cells(adata, mask_obs, fit, runtime)
+    return destination.write(*result)

@@ -4,7 +4,6 @@ from anndata import AnnData
 
 from scfactor._adata import ranking
 from scfactor._adata.design import Keys
-from scfactor._adata.selection import select_query
 from scfactor._adata.store import add_to_fit
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
@@ -66,7 +65,6 @@ def rank_genes(
     (18, 5)
     """
     fit = load_fit(adata, key)
-    selection = select_query(adata, layer, use_raw, use, fit.params)
     with Runtime("rank_genes", n_jobs, progress) as runtime:
-        writes = ranking.rank_genes(selection, fit, batch_key, runtime)
+        writes = ranking.rank_genes(fit, layer, use_raw, use, batch_key, runtime)
     return add_to_fit(adata, fit.key, fit.info, writes, copy=copy)

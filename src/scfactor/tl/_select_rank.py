@@ -12,6 +12,9 @@ from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 from scfactor._messages import check_integer, check_rank, warn
 
+# Among so few ranks, an end of the range is an ordinary choice.
+_FEW_CANDIDATES = 5
+
 
 @shared_docs
 def select_rank(
@@ -101,7 +104,7 @@ def select_rank(
     with Runtime("select_rank", n_jobs, progress) as runtime:
         choice = methods.select_rank(selection, method, criterion, candidates, runtime, **keywords)
     tried = choice.table["rank"]
-    if len(tried) > (1 if candidates is None else 2):
+    if len(tried) > (1 if candidates is None else _FEW_CANDIDATES):
         end = "largest" if choice.rank == tried[-1] else "smallest" if choice.rank == tried[0] > 1 else None
         if end is not None:
             warn(f"{choice.criterion!r} chose {choice.rank}, the {end} rank tried. Pass `ranks` that go beyond it.")

@@ -4,11 +4,12 @@ from typing import Any
 from anndata import AnnData
 
 from scfactor._adata.design import Keys
-from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed
+from scfactor._adata.destination import Destination, FitResult
+from scfactor._adata.other_cells import CellMask, fit_some_cells
+from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, Selection
 from scfactor._adata.spca.inputs import Input, Request, read_data, select_input
-from scfactor._adata.spca.results import finish
 from scfactor._adata.spca.sparse_pca import read_problem, run_sparse_pca
-from scfactor._adata.store import check_key
+from scfactor._adata.store import Output
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 from scfactor._messages import check_integer, check_number
@@ -38,6 +39,7 @@ def sparse_pca(
     layer: str | None = None,
     use_raw: bool | None = None,
     mask_var: Mask = DEFAULT_MASK,
+    mask_obs: CellMask = None,
     key_added: str | None = None,
     random_state: Seed = 0,
     n_jobs: int | None = None,
@@ -46,7 +48,8 @@ def sparse_pca(
     use: Any = None,
     mask: Any = DEFAULT_MASK,
     rng: Seed = None,
-) -> AnnData | None:
+    out: Any = False,
+) -> AnnData | FitResult | None:
     """Principal components with sparse loadings, from log-normalised data (BISPCA, of Kang and Stephens).
 
     It minimises ‖X − ZLᵀ‖² / 2N plus a penalty on L, over uncorrelated scores Z of unit variance. At most one of
@@ -94,6 +97,7 @@ def sparse_pca(
     {layer}
     {use_raw}
     {mask_var}
+    {mask_obs}
     {key_added}
     {random_state}
     {n_jobs}
@@ -102,6 +106,7 @@ def sparse_pca(
     {use}
     {mask}
     {rng}
+    {out}
 
     Returns
     -------
@@ -129,21 +134,8 @@ def sparse_pca(
     >>> (adata.varm["sparse_pca"] != 0).sum(axis=0)
     array([10, 10, 10])
     """
-    check_key(key_added)
-    selection = select_input(
-        adata,
-        n_samples,
-        layer=layer,
-        use_raw=use_raw,
-        mask_var=mask_var,
-        random_state=random_state,
-        use=use,
-        mask=mask,
-        rng=rng,
-    )
-    request = Request(selection, batch_key, covariates, zero_center, scale, n_samples)
+    destination = Destination.of(key_added, copy, out)
     params: dict[str, Any] = {
-        "n_comps": request.rank(n_comps),
         "regularizer": regularizer,
         "penalty": penalty,
         "sparsity": sparsity,
@@ -156,8 +148,26 @@ def sparse_pca(
         "max_iter": check_integer("max_iter", max_iter),
         "tol": check_number("tol", tol),
     }
-    problem = read_problem(params, len(selection.genes))
-    with Runtime("sparse_pca", n_jobs, progress) as runtime:
+
+    def fit(cells: Input) -> tuple[Selection, Output]:
+        selection = select_input(
+            cells,
+            n_samples,
+            layer=layer,
+            use_raw=use_raw,
+            mask_var=mask_var,
+            random_state=random_state,
+            use=use,
+            mask=mask,
+            rng=rng,
+        )
+        request = Request(selection, batch_key, covariates, zero_center, scale, n_samples)
+        params["n_comps"] = request.rank(n_comps)
+        problem = read_problem(params, len(selection.genes))
         data = read_data(request, problem.n_comps, "sparse_pca", runtime)
-        output = run_sparse_pca(data, problem, params)
-    return finish(data, output, key_added, copy)
+        return data.request.selection, run_sparse_pca(data, problem, params)
+
+    with Runtime("sparse_pca", n_jobs, progress) as runtime:
+        result = fit_some_cells(adata, mask_obs, fit, runtime)
+    # A fit to a covariance matrix returns the object that holds it.
+    return destination.write(*result, copy=n_samples is not None)

@@ -12,7 +12,7 @@ from scfactor._adata.gmf.inputs import Exposure, make_problem, summarize_observe
 from scfactor._adata.gmf.record import cell_fields, padded
 from scfactor._adata.gmf.stored import StoredGmf
 from scfactor._adata.query import Query
-from scfactor._adata.store import Output
+from scfactor._adata.store import Output, spread
 from scfactor._adata.stored import StoredFit
 from scfactor._engine import Runtime
 from scfactor._engine.resources import require_memory
@@ -89,12 +89,19 @@ def scored(query: Query, fit: StoredFit, cells: NewCells) -> Output:
         by_cell |= cell_fields(problem, cells.summary, cells.design, found.state, found.last) | cells.by_cell
         n_known = len(state.batch_effects)
         moved = found.state.genes[:, :1] - state.genes[:, :1] if layout.gene_intercept else 0
-        effects = {"new_batch_effects": (found.state.batch_effects[n_known:].T + moved) * cells.scales[:, None]}
+        new = (found.state.batch_effects[n_known:].T + moved) * cells.scales[:, None]
+        effects = {"new_batch_effects": spread(new, genes, fit.adata.n_vars)}
         return Output("gmf", embedding, None, {}, info, by_cell | {"misfit": misfit}, effects)
     by_cell |= {} if present is None else {"modalities": present}
     if (reference := _reference_cells(fit)) is not None:
         folds = np.asarray(fit.info.get("marker_folds", np.zeros(1)))
-        found_novelty = novelty(reference, Cells(embedding, scores, misfit), problem, state, folds)
+        own, found_novelty = Cells(embedding, scores, misfit), np.ones(problem.n_cells)
+        patterns = np.ones((problem.n_cells, 1), bool) if present is None else present
+        for pattern in np.unique(patterns, axis=0):
+            # Cells that lack a modality are measured against reference cells that lack the same.
+            rows = np.flatnonzero((patterns == pattern).all(axis=1))
+            trial = None if pattern.all() else stored.partial_trial(pattern, problem.source.runtime)
+            found_novelty[rows] = novelty(reference, own.of_rows(rows), problem, state, folds, trial and trial[1])
         by_cell["novelty"] = np.where(problem.mass > 0, found_novelty, 1)
     return Output("gmf", embedding, None, {}, info, by_cell)
 

@@ -17,6 +17,7 @@ from scfactor._engine import Runtime
 from scfactor._models.gmf.model.likelihood import Likelihood
 from scfactor._models.gmf.model.problem import Layout, State
 from scfactor._models.gmf.model.standardize import with_intercept
+from scfactor._models.gmf.novelty import Cells
 from scfactor._models.gmf.result import Frame
 
 
@@ -62,19 +63,20 @@ class StoredGmf:
         fit = self.fit
         return fit.by_cell("modalities")[:, self.modality] if fit.modalities else np.ones(fit.adata.n_obs, bool)
 
-    def partial_trial(self, pattern: np.ndarray, runtime: Runtime) -> tuple[np.ndarray, np.ndarray] | None:
-        """Where some complete cells lie in the embedding, and where they would with only those in `pattern`."""
+    def partial_trial(self, pattern: np.ndarray, runtime: Runtime) -> tuple[Cells, Cells] | None:
+        """Some complete cells as they are, and as they would be with only the modalities in `pattern`."""
         frame, latent = self.frame, self.layout.latent
         if frame.completion is None or (predicted := frame.completion.trial(pattern, runtime)) is None:
             return None
         batch, embedding = frame.completion.batch, frame.embedding
 
-        def placed(scores: np.ndarray) -> np.ndarray:
-            scores = (scores @ frame.gauge.forward[latent, latent]).astype(np.float32)
+        def placed(scores: np.ndarray) -> Cells:
+            points = scores = (scores @ frame.gauge.forward[latent, latent]).astype(np.float32)
             if embedding is not None:
                 information = np.full(len(scores), embedding.shrinkage.typical_information, np.float32)
-                scores = embedding.finished(embedding.bent(scores, batch, information), batch)
-            return np.pad(scores, ((0, 0), (0, int(self.fit.params["n_comps"]) - scores.shape[1])))
+                points = embedding.finished(embedding.bent(scores, batch, information), batch)
+            padding = ((0, 0), (0, int(self.fit.params["n_comps"]) - scores.shape[1]))
+            return Cells(np.pad(points, padding), np.pad(scores, padding), np.zeros(len(scores)))
 
         return placed(frame.completion.targets), placed(predicted)
 

@@ -4,12 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from anndata import AnnData
 
 from scfactor._adata.linear_novelty import misfit_record
 from scfactor._adata.query import scale_record
 from scfactor._adata.spca.inputs import Data
-from scfactor._adata.store import Output, store
+from scfactor._adata.store import Output
 from scfactor._messages import warn_not_converged
 from scfactor._models.spca.components import Components, unit_rows
 from scfactor._models.spca.scoring import linear_model, score_cells
@@ -35,6 +34,8 @@ def make_output(
     extra_by_gene: Mapping[str, np.ndarray],
 ) -> Output:
     """Order and sign the components, and score the cells. `info` and `extra_by_gene` are in order already."""
+    if not fit.converged:
+        warn_not_converged(method, params["max_iter"])
     order, covariance, regression = strongest_first(fit), data.covariance, data.regression
     loadings, sizes = unit_rows(fit.loadings[order]), fit.sizes[order]
     signs = np.sign(np.take_along_axis(loadings, np.abs(loadings).argmax(axis=1)[:, None], axis=1))
@@ -69,10 +70,3 @@ def make_output(
     genes |= {name: values for name, values in effects.items() if values.size} | dict(extra_by_gene)
     stored = by_gene(data, signs * loadings) + 0.0  # no negative zeros
     return Output(method, scores, stored, data.request.params | dict(params), common | dict(info), by_gene=genes)
-
-
-def finish(data: Data, output: Output, key_added: str | None, copy: bool) -> AnnData | None:
-    """Warn, then store. A fit to a covariance matrix returns the object that holds it."""
-    if not output.info["converged"]:
-        warn_not_converged(output.method, output.params["max_iter"])
-    return store(data.request.selection, output, key_added=key_added, copy=copy or data.moments is None)

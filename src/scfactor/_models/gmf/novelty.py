@@ -55,10 +55,15 @@ class Cells(NamedTuple):
         return Cells(*(values[rows] for values in self))
 
 
-def novelty(reference: Cells, query: Cells, problem: Problem, stored: State, usual_folds: np.ndarray) -> np.ndarray:
-    """The share of the reference's cells that are explained better than each cell of the query."""
+def novelty(
+    reference: Cells, query: Cells, problem: Problem, stored: State, usual_folds: np.ndarray, usual: Cells | None = None
+) -> np.ndarray:
+    """The share of the reference's cells, or of the `usual` ones, that are explained better than each of the query."""
     active, runtime = np.flatnonzero(reference.scores.any(axis=1)), problem.source.runtime
-    usual, landmarks = reference.of_rows(spread_evenly(active, CALIBRATION_CELLS)), _landmarks(reference, active)
+    usual, landmarks = (
+        usual or reference.of_rows(spread_evenly(active, CALIBRATION_CELLS)),
+        _landmarks(reference, active),
+    )
 
     def gaps(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         """To the neighbours in the embedding, and to their mean in the scores; and that mean."""

@@ -22,6 +22,8 @@ _SAMPLE_ENTRIES = 6_000_000
 _LEAST_CELLS_PER_PROGRAM = 100
 # Iterations in memory are cheap, and a longer look carries them over plateaus.
 _WINDOW_IN_MEMORY = 10
+# A restart only has to show which programs it has found. The fit from their consensus is converged.
+_RESTART_TOL, _RESTART_WINDOW = 1e-4, 5
 # For the progress bar.
 _USUAL_ITERATIONS, _USUAL_PASSES = 150, 8
 
@@ -127,7 +129,9 @@ def _refined(objective: AnyObjective, state: State, step: UsageStep, settings: S
     return descend(objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=1)
 
 
-def fit_in_memory(objective: AnyObjective, initial: Start, settings: Settings, tick: float = 0) -> Descent:
+def fit_in_memory(
+    objective: AnyObjective, initial: Start, settings: Settings, tick: float = 0, window: int = _WINDOW_IN_MEMORY
+) -> Descent:
     """The paper's descent, on a problem that `Problem.sample` gave."""
     genes, usages = initial
     step: PoissonStep | ByColumn
@@ -137,9 +141,7 @@ def fit_in_memory(objective: AnyObjective, initial: Start, settings: Settings, t
     else:
         step = ByColumn(objective.problem, settings.seed)
         state = step.swept(genes, usages, np.zeros(len(usages)))
-    return descend(
-        objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=_WINDOW_IN_MEMORY, tick=tick
-    )
+    return descend(objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=window, tick=tick)
 
 
 def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[Descent, np.ndarray | None]:
@@ -152,10 +154,14 @@ def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[D
     # One penalty for all, so that their objectives compare.
     fixed, runs = replace(best.objective, sparsity=None), [best.state.genes.programs]
     progress.plan("restarts", steps=n_restarts)
-    for seed in np.random.default_rng(settings.seed).integers(2**31, size=n_restarts - 1):
-        descent = fit_in_memory(
-            fixed, replace(settings, init="random", seed=int(seed)).start(sample, n_programs), settings
-        )
+    alone = replace(fixed, problem=sample.for_one_thread())
+
+    def restart(seed: int) -> Descent:
+        own = replace(settings, init="random", seed=seed, tol=max(settings.tol, _RESTART_TOL))
+        return fit_in_memory(alone, own.start(alone.problem, n_programs), own, window=_RESTART_WINDOW)
+
+    seeds = np.random.default_rng(settings.seed).integers(2**31, size=n_restarts - 1).tolist()
+    for descent in sample.source.runtime.map(restart, seeds):
         runs.append(descent.state.genes.programs)
         best = min(best, descent, key=lambda item: item.trace[-1])
         progress.step()

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from scfactor._engine.jit import kernel, plain
 from scfactor._models.nmf.problem import BASELINE_RIDGE, Genes, Moments, Problem, best_baselines
-from scfactor._models.nmf.regularizers import Regularizer
+from scfactor._models.nmf.regularizers import L1, Regularizer
 from scfactor._models.nmf.simplex import PROXIMAL
 
 _SWEEPS = 4
@@ -51,8 +52,11 @@ class Objective:
         programs, baselines = genes.programs.copy(), genes.baselines
         for _ in range(_SWEEPS):
             cross = self._cross(baselines, moments)
-            for index in range(len(programs)):
-                programs[index] = self._step(programs, index, cross, moments.gram)
+            if type(self.regularizer) is L1:  # the same steps, without holding up other threads
+                _sweep_l1(programs, plain(cross), plain(moments.gram), self.weight)
+            else:
+                for index in range(len(programs)):
+                    programs[index] = self._step(programs, index, cross, moments.gram)
             baselines = self._baselines(programs, moments)
         return Genes(programs, baselines)
 
@@ -91,3 +95,17 @@ class Objective:
         if problem.n_batches == 1:
             return np.zeros_like(problem.batch_sums)
         return best_baselines(problem.batch_sums - moments.batch_totals @ programs, problem.batch_sizes)
+
+
+@kernel
+def _sweep_l1(programs: np.ndarray, cross: np.ndarray, gram: np.ndarray, weight: float) -> None:
+    pull = np.empty(programs.shape[1])
+    for a in range(len(programs)):
+        curvature = gram[a, a] * (1 + PROXIMAL)
+        for j in range(len(pull)):
+            pull[j] = cross[a, j] - weight / 2
+        for b in range(len(programs)):
+            for j in range(len(pull)):
+                pull[j] -= gram[a, b] * programs[b, j]
+        for j in range(len(pull) if curvature > 0 else 0):
+            programs[a, j] = max(programs[a, j] + pull[j] / curvature, 0.0)

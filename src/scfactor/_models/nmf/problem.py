@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from scfactor._engine import Block, BlockSource, GroupSums, LocalSource, Partial, Rows, Sums
 from scfactor._engine.hashing import uniform
 from scfactor._engine.products import as_panels, times, transposed_times
+from scfactor._engine.source import WholeSource
 from scfactor._engine.summary import Summary, summarize
 
 BASELINE_RIDGE = 1.0
@@ -69,6 +70,8 @@ class Problem:
     batch_sums: np.ndarray
     total_squares: float
     n_nonzero: int
+    precision: type = np.float64
+    """Of the products with the data."""
 
     @classmethod
     def of(cls, source: BlockSource, summary: Summary, batch: np.ndarray, scales: np.ndarray) -> Problem:
@@ -95,9 +98,15 @@ class Problem:
         batch = self.batch[cells]
         return Problem.of(source, summarize(source, batch, self.n_batches), batch, self.scales), cells
 
+    def for_one_thread(self) -> Problem:
+        """Of a sample, for rough fits that run side by side."""
+        return replace(
+            self, source=WholeSource(self.source.gather(np.arange(self.source.n_rows))), precision=np.float32
+        )
+
     def panels(self, programs: np.ndarray) -> np.ndarray:
         """W in the form that multiplies the unscaled blocks."""
-        return as_panels((programs / self.scales).T)
+        return as_panels((programs / self.scales).T, self.precision)
 
     def targets(self, genes: Genes, order: Literal["C", "F"] = "C") -> np.ndarray:
         """One pass: programs × cells, the products of the programs with the cells less their baselines."""
@@ -109,7 +118,7 @@ class Problem:
     def moments(self, usages: np.ndarray) -> Moments:
         """One pass, for usages that are cells × programs."""
         rows = {"batch": self.batch, "usages": usages}
-        return self.moments_from(self.source.map_reduce(_moments_of_block, self.n_batches, rows))
+        return self.moments_from(self.source.map_reduce(_moments_of_block, (self.n_batches, self.precision), rows))
 
     def moments_from(self, sums: Sums) -> Moments:
         """From the total of `moment_sums`."""
@@ -136,7 +145,9 @@ def block_targets(block: Block, batch: np.ndarray, panels: np.ndarray, offsets: 
     return products - offsets[batch] if offsets.any() else products
 
 
-def moment_sums(block: Block, batch: np.ndarray, n_batches: int, usages: np.ndarray) -> Sums:
+def moment_sums(
+    block: Block, batch: np.ndarray, n_batches: int, usages: np.ndarray, precision: type = np.float64
+) -> Sums:
     totals: np.ndarray | GroupSums
     if n_batches == 1:
         totals = usages.sum(axis=0, keepdims=True)
@@ -144,12 +155,12 @@ def moment_sums(block: Block, batch: np.ndarray, n_batches: int, usages: np.ndar
         order = np.argsort(batch, kind="stable")
         firsts = np.flatnonzero(np.diff(batch[order], prepend=-1))
         totals = GroupSums(batch[order[firsts]], np.add.reduceat(usages[order], firsts), n_batches)
-    return {"gram": usages.T @ usages, "cross": transposed_times(block, usages), "batch_totals": totals}
+    return {"gram": usages.T @ usages, "cross": transposed_times(block, usages, precision), "batch_totals": totals}
 
 
 def _targets_of_block(block: Block, rows: Rows, shared: tuple[np.ndarray, np.ndarray]) -> Partial:
     return Partial(rows={"targets": block_targets(block, rows["batch"], *shared)})
 
 
-def _moments_of_block(block: Block, rows: Rows, n_batches: int) -> Partial:
-    return Partial(moment_sums(block, rows["batch"], n_batches, rows["usages"]))
+def _moments_of_block(block: Block, rows: Rows, shared: tuple[int, type]) -> Partial:
+    return Partial(moment_sums(block, rows["batch"], shared[0], rows["usages"], shared[1]))

@@ -1,11 +1,13 @@
 """Stability and error by rank, from fits to random halves of a sample."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from scfactor._engine.resources import require_memory
 from scfactor._models.nmf.consensus import consensus_programs, stabilities
+from scfactor._models.nmf.descent import AnyObjective
 from scfactor._models.nmf.fit import Settings, fit_in_memory, sample_size
 from scfactor._models.nmf.problem import Problem
 from scfactor._models.rank import RankChoice
@@ -29,15 +31,13 @@ def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: S
     runs: list[list[np.ndarray]] = [[] for _ in ranks]
     errors = np.empty((len(ranks), n_restarts))
     for restart, seed in enumerate(np.random.default_rng(settings.seed).integers(2**31, size=n_restarts).tolist()):
-        half = sample.sample(-(-sample.n_cells // 2), seed)[0]
-        own = replace(settings, seed=seed)
-        objective = settings.objective(half)
+        objective = settings.objective(sample.sample(-(-sample.n_cells // 2), seed)[0].for_one_thread())
         progress.plan(f"start {restart + 1} of {n_restarts}", steps=ranks.sum())
-        for index, rank in enumerate(ranks):
-            state = fit_in_memory(objective, own.start(half, rank), own).state
-            runs[index].append(state.genes.programs)
-            errors[index, restart] = objective.relative_error(state.genes, state.moments)
-            progress.step(rank)
+        fits = sample.source.runtime.map(partial(_fit, objective, replace(settings, seed=seed)), ranks.tolist())
+        for index, (programs, error) in enumerate(fits):
+            errors[index, restart] = error
+            runs[index].append(programs)
+            progress.step(len(programs))
     silhouettes = [stabilities(own, consensus_programs(own, own[0])) for own in map(np.array, runs)]
     by_restart = np.array([own.mean(axis=1) for own in silhouettes])
     by_program = [np.sort(own.mean(axis=0))[::-1] for own in silhouettes]
@@ -53,6 +53,11 @@ def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: S
     padded = np.array([np.pad(own, (0, ranks[-1] - len(own)), constant_values=np.nan) for own in by_program])
     info = {"n_restarts": n_restarts, "n_sampled": sample.n_cells, "program_stability": padded}
     return RankChoice(int(ranks[chosen]), criterion, table, info)
+
+
+def _fit(objective: AnyObjective, settings: Settings, rank: int) -> tuple[np.ndarray, float]:
+    state = fit_in_memory(objective, settings.start(objective.problem, rank), settings).state
+    return state.genes.programs, objective.relative_error(state.genes, state.moments)
 
 
 def _elbow(ranks: np.ndarray, errors: np.ndarray) -> int:

@@ -175,7 +175,7 @@ def _line_search(
         curvature += weight[j] * move[j] * move[j]
         slope += tile[SCORE, i, j] * move[j]
     descent = slope - linear - light_slope
-    length = max(descent / (curvature + 2 * quadratic + light_curvature + 1e-300), 0.0)
+    length = max(float(descent / (curvature + 2 * quadratic + light_curvature + 1e-300)), 0.0)
     for j in range(len(move)):
         too_far += f32(1) if f32(length) * move[j] > limit else f32(0)
     for j in range(len(move) if too_far else 0):
