@@ -32,6 +32,12 @@ def variable(name: str) -> ad.AnnData:
     return ad.AnnData(adata[:, adata.var["highly_variable"]].X.copy(), obs=adata.obs.filter(["batch"]))
 
 
+def cite_seq() -> tuple[ad.AnnData, ad.AnnData]:
+    """The RNA and the proteins of `pbmc_cite`."""
+    rna = load("labelled/pbmc_cite")
+    return rna, ad.AnnData(rna.obsm.pop("protein").astype(np.float32))
+
+
 def enlarged(n_cells: int, n_batches: int = 8) -> ad.AnnData:
     """Poisson counts round the means of 30 like cells of `pbmc_facs`, with depths and batches, sorted by batch."""
     real, rng = load("labelled/pbmc_facs"), np.random.default_rng(0)

@@ -41,9 +41,14 @@ def mixing(obs: pd.DataFrame, near: np.ndarray) -> float:
     return (batch[near] != batch[:, None]).mean() / (1 - own_share).mean()
 
 
+def with_graph(obs: pd.DataFrame, points: np.ndarray) -> ad.AnnData:
+    work = ad.AnnData(np.asarray(points), obs=obs)
+    sc.pp.neighbors(work, n_pcs=0, transformer="sklearn")
+    return work
+
+
 def leiden_ari(obs: pd.DataFrame, points: np.ndarray) -> float:
-    work, scores = ad.AnnData(obs=obs[[]], obsm={"points": points}), []
-    sc.pp.neighbors(work, use_rep="points", transformer="sklearn")
+    work, scores = with_graph(obs[[]], points), []
     for resolution in (0.5, 1.0):
         sc.tl.leiden(work, resolution, flavor="igraph", n_iterations=2)
         scores.append(adjusted_rand_score(obs["label"], work.obs["leiden"]))

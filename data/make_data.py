@@ -3,6 +3,7 @@
 import shutil
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import anndata as ad
@@ -14,17 +15,6 @@ VERSION = 2
 """The format of the stored fits. A new format gets new files, and the old ones stay to be tested."""
 
 
-def reference_and_query() -> tuple[ad.AnnData, ad.AnnData]:
-    """Three batches of unequal make-up, and a fourth as the query."""
-    adata = sf.datasets.simulate(1600, 400, n_types=3, n_batches=4, library_size=1500, batch_strength=0.3)
-    adata = ad.AnnData(adata.X.astype("int16"), obs=adata.obs[["cell_type", "batch"]], var=adata.var[[]])
-    batch, cell_type = adata.obs["batch"], adata.obs["cell_type"]
-    in_query, dropped = batch == "batch_4", (batch == "batch_2") & (cell_type == "type_1")
-    reference, query = adata[~in_query & ~dropped].copy(), adata[in_query]
-    # Another experiment seldom has the same genes in the same order.
-    return reference, query[:, adata.var_names[20:][::-1]].copy()
-
-
 def stored_fits() -> ad.AnnData:
     adata = sf.datasets.simulate(240, 80, n_types=3, n_batches=2, library_size=2000, n_gradients=1)
     adata = ad.AnnData(adata.X, obs=adata.obs, var=adata.var[[]], layers={"counts": adata.X.copy()})
@@ -32,7 +22,7 @@ def stored_fits() -> ad.AnnData:
     sc.pp.log1p(adata)
     sf.tl.select_rank(adata, ranks=range(1, 9), layer="counts", batch_key="batch", progress=False)
     sf.tl.gmf(adata, 3, layer="counts", batch_key="batch", progress=False)
-    for fit in (sf.tl.sparse_pca, sf.tl.ebcd, sf.tl.nmf_regularized):
+    for fit in (sf.tl.sparse_pca, partial(sf.tl.ebcd, noise="constant"), sf.tl.nmf_regularized):
         fit(adata, 3, batch_key="batch", progress=False)
     sf.tl.map_programs(adata, "nmf", progress=False)
     sf.tl.nmf_regularized(adata, 3, loss="kl", layer="counts", batch_key="batch", key_added="topics", progress=False)
@@ -49,10 +39,7 @@ def main(folder: Path) -> None:
     ad.settings.allow_write_nullable_strings = True
     if (folder / f"fits_v{VERSION}.h5ad").exists():
         raise SystemExit(f"The fits of format {VERSION} stand for users' files, and are never written again.")
-    reference, query = reference_and_query()
     fits = stored_fits()
-    reference.write_h5ad(folder / "reference.h5ad", compression="gzip")
-    query.write_h5ad(folder / "query.h5ad", compression="gzip")
     fits.write_h5ad(folder / f"fits_v{VERSION}.h5ad")
     with tempfile.TemporaryDirectory() as scratch:
         fits.write_zarr(Path(scratch, "fits.zarr"))

@@ -1,3 +1,5 @@
+import gc
+import os
 import sys
 
 import matplotlib
@@ -5,6 +7,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 matplotlib.use("agg")
+# Workers and child processes inherit these. Threads that spin while idle would take the other worker's core.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+gc.set_threshold(50_000)  # the collector otherwise walks numba's and pandas' many objects again and again
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -21,3 +27,16 @@ def close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    """Under `-n`, a file stays with one worker, which then builds its shared fits once."""
+    if getattr(config.option, "dist", "no") == "load":
+        config.option.dist, config.option.loadscopereorder = "loadfile", False
+
+
+def pytest_collection_modifyitems(items):
+    """While one worker compiles the kernels of gmf, the other compiles the rest, and the slowest files come early."""
+    first = ["test_skipped_zeros.py", "spca", "nmf", "test_engine.py", "gmf", "large", "test_processes.py"]
+    items.sort(key=lambda item: next((at for at, name in enumerate(first) if name in item.path.parts[-2:]), len(first)))

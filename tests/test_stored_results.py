@@ -43,7 +43,7 @@ def test_a_projection_finds_the_stored_scores_again(stored, key):
 
 def test_programs_map_to_the_stored_usages(stored):
     query = new_cells(stored)
-    sf.tl.map_programs(query, stored)
+    sf.tl.map_programs(query, stored, key="nmf")
     # Format 1 divided the usages by their sum, whatever the programs' sizes.
     sizes = stored.varm["nmf"].sum(axis=0) if stored.uns["programs"]["format_version"] == 1 else 1
     amounts = stored.obsm["X_programs"] * sizes
@@ -99,3 +99,15 @@ def test_a_new_fit_writes_every_key_that_a_stored_one_has(stored):
         assert keys(stored.uns[key]) <= keys(fresh.uns[key])
         for slot, names in stored.uns[key]["written"].items():
             assert set(names) <= set(fresh.uns[key]["written"][slot])
+
+
+def test_the_kinds_of_fit_that_format_2_added(stored):
+    if "joint" not in stored.uns:
+        pytest.skip("format 1 has none")
+    query = new_cells(stored)
+    query.var["kind"] = stored.var["kind"]
+    for key in ("topics", "joint"):
+        sf.tl.project(query, stored, key)
+        assert np.linalg.norm(query.obsm[key] - stored.obsm[key]) < 0.02 * np.linalg.norm(stored.obsm[key])
+    assert len(sf.get.top_genes(stored, "topics", by="zscore", n_genes=2)) == 6
+    assert sf.get.fitted(stored, "joint", modality="second").shape == (240, 20)

@@ -18,6 +18,7 @@ SHARED = [
     "layer",
     "use_raw",
     "mask_var",
+    "mask_obs",
     "key_added",
     "random_state",
     "n_jobs",
@@ -26,6 +27,7 @@ SHARED = [
     "use",
     "mask",
     "rng",
+    "out",
 ]
 DEFAULTS = {"random_state": 0, "copy": False} | dict.fromkeys(
     [

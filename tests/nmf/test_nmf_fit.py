@@ -227,7 +227,7 @@ def test_an_overwhelming_penalty_gives_a_valid_result(planted, stage, keywords, 
 )
 @pytest.mark.parametrize("keywords", [{}, {"penalty": 0.01}, {"regularizer": "tikhonov"}, {"n_restarts": 3}])
 def test_small_and_overfitted_problems(planted, shape, rank, n_comps, keywords):
-    with quiet("max_iter", "did not recur"):
+    with quiet("max_iter"):
         adata = fitted(planted(*shape, rank, exact=True), n_comps, max_iter=200, **keywords)
     np.testing.assert_allclose(adata.obsm["X_nmf"].sum(axis=0), shape[0], rtol=1e-12)
     error = np.sum(residual_of(adata) ** 2) / np.sum(dense(adata.X) ** 2)

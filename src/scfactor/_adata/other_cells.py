@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from scfactor._adata.store import Output, store
 from scfactor._adata.stored import StoredFit, load_fit
 from scfactor._engine import Runtime
 
-CellMask = np.ndarray | pd.Series | str | None
+CellMask: TypeAlias = np.ndarray | pd.Series | str | None
 
 
 def fit_some_cells(

@@ -60,7 +60,8 @@ def _has_fold_changes(fit: StoredFit) -> Any:
 def _program_specificity(fit: StoredFit) -> np.ndarray:
     """The root of the gene's part of the program, times the cube of the program's part of the gene."""
     programs = fit.loadings * (fit.by_gene("scale")[:, None] if fit.has("scale") else 1.0)
-    parts = programs / np.where(programs.any(axis=0), programs.sum(axis=0), 1)
+    sizes = program_sizes(fit) if fit.method == "nmf" else programs.sum(axis=0)
+    parts = programs / np.where(sizes > 0, sizes, 1)
     return np.sqrt(parts) * (parts / np.where(parts.any(axis=1), parts.sum(axis=1), 1)[:, None]) ** 3
 
 

@@ -114,8 +114,7 @@ def _draw(ax: Axes, record: Mapping[str, Any], name: str) -> None:
     ax.errorbar(ranks, values, errors, fmt="o-", color=canvas.BLUE, ms=3.5, lw=1, elinewidth=0.7, label=text)
     threshold = {"eigengap": record.get("threshold"), "stability": STABLE}.get(name)
     if name == "stability" and "program_stability" in record:
-        each = np.asarray(record["program_stability"])
-        ax.plot(np.repeat(ranks, each.shape[1]), each.ravel(), ".", color="black", ms=3, label="each program")
+        ax.plot(np.repeat(ranks, ranks), record["program_stability"], ".", color="black", ms=3, label="each program")
     elif name == "stability":
         ax.plot(ranks, table["least_stability"], "s-", color="black", ms=3, lw=1, label="least stable")
     if threshold is not None:

@@ -12,8 +12,7 @@ from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 from scfactor._messages import check_integer, check_rank, warn
 
-# Among so few ranks, an end of the range is an ordinary choice.
-_FEW_CANDIDATES = 5
+_SEVERAL_CANDIDATES = 4
 
 
 @shared_docs
@@ -50,7 +49,7 @@ def select_rank(
         halves of the cells most outnumber those that do not) or `"error"` (the elbow of the error).
     ranks
         The candidates. By default a range that suits the method and the size of the data. A choice at
-        an end of the range gives a warning.
+        the end of that range, or for NMF at either end of yours, gives a warning.
     {layer}
     {use_raw}
     {mask_var}
@@ -104,7 +103,8 @@ def select_rank(
     with Runtime("select_rank", n_jobs, progress) as runtime:
         choice = methods.select_rank(selection, method, criterion, candidates, runtime, **keywords)
     tried = choice.table["rank"]
-    if len(tried) > (1 if candidates is None else _FEW_CANDIDATES):
+    # Stability has dips, so the end of a range that the user gave may hide a better rank just beyond it.
+    if len(tried) > 1 and (candidates is None or (method == "nmf" and len(tried) >= _SEVERAL_CANDIDATES)):
         end = "largest" if choice.rank == tried[-1] else "smallest" if choice.rank == tried[0] > 1 else None
         if end is not None:
             warn(f"{choice.criterion!r} chose {choice.rank}, the {end} rank tried. Pass `ranks` that go beyond it.")

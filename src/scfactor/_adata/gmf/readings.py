@@ -172,7 +172,7 @@ def joint_problem(
     problem = replace(
         first,
         source=LocalSource(JoinedReader(values), first.n_cells, ends[-1], first.source.runtime, companions),
-        rows={**first.rows, "weight": shares.any(axis=1).astype(np.float32), "shares": shares},
+        rows={**first.rows, "weight": np.asarray(shares.any(axis=1), np.float32), "shares": shares},
         likelihood=JointLikelihood(tuple(part.likelihood for part in parts), tuple(ends)),
         weighted=any(part.has_gaps for part in parts),
         has_weight_layer=has_layer,

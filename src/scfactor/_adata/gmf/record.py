@@ -76,7 +76,7 @@ def to_output(
     else:
         del cells["batch"]
     # Deviances compare only between cells of the same modalities.
-    judged = cells["modalities"].all(axis=1) if problem.parts else problem.mass > 0
+    judged = np.asarray(cells["modalities"].all(axis=1)) if problem.parts else problem.mass > 0
     trend = DevianceTrend.fit(fit.last, judged if judged.any() else problem.mass > 0)
     cells["misfit"] = trend.misfit(fit.last) * judged
     scores = padded(state.scores, n_comps)

@@ -26,6 +26,8 @@ from scfactor._models.nmf.regularizers import RelatedPairs
 from scfactor._models.rank import RankChoice
 
 _DEFAULT_RANK, _LARGEST_DEFAULT_RANK = 10, 20
+# Fewer restarts say too little about a program to warn of it.
+_TELLING_RESTARTS = 4
 _RANK_DEFAULTS: dict[str, Any] = {"n_restarts": 6, "init": "random", "tol": 1e-4}
 
 
@@ -78,8 +80,12 @@ def select_rank(
         ranks = np.arange(1, largest + 1)
     _, problem, settings, _ = _prepare(selection, int(ranks[0]), options, runtime)
     choice = choose_rank(problem, ranks, criterion, settings)
-    if not choice.table["n_stable"][ranks == choice.rank][0]:
-        warn(f"No program of the chosen rank, {choice.rank}, recurs in other halves of the cells. It may all be noise.")
+    n_unstable = choice.rank - int(choice.table["n_stable"][ranks == choice.rank][0])
+    if n_unstable and options.n_restarts >= _TELLING_RESTARTS:
+        warn(
+            f"{n_unstable} of the {choice.rank} programs at the chosen rank did not recur in other halves of the cells. "
+            "Fit with `n_restarts`, and see `pl.stability` for which they are."
+        )
     return choice
 
 
@@ -117,7 +123,8 @@ def _warn_about(result: NmfFit, settings: Settings) -> None:
     elif settings.sparsity is not None and abs(zeros - settings.sparsity) > slack:
         cause = "even without a penalty" if result.penalty == 0 else "at the nearest penalty that was found"
         warn(f"sparsity={settings.sparsity} is out of reach: {zeros:.1%} of the loadings are zero {cause}.")
-    if result.stability is not None and len(unstable := np.flatnonzero(result.stability < STABLE)):
+    unstable = np.flatnonzero(result.stability < STABLE) if result.stability is not None else np.empty(0, int)
+    if len(unstable) and settings.n_restarts >= _TELLING_RESTARTS:
         warn(
             f"{len(unstable)} of the {len(programs)} programs did not recur in the restarts, so do not interpret them: "
             f"number {', '.join(map(str, unstable + 1))}. See `pl.stability`, or lower n_comps."

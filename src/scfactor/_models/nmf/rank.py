@@ -50,8 +50,7 @@ def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: S
     for name, values in (("stability", by_restart), ("error", errors)):
         table |= {name: values.mean(axis=1), f"{name}_se": values.std(axis=1, ddof=1) / np.sqrt(n_restarts)}
     chosen = int(np.argmax(table["support"])) if criterion == "stability" else _elbow(ranks, table["error"])
-    padded = np.array([np.pad(own, (0, ranks[-1] - len(own)), constant_values=np.nan) for own in by_program])
-    info = {"n_restarts": n_restarts, "n_sampled": sample.n_cells, "program_stability": padded}
+    info = {"n_restarts": n_restarts, "n_sampled": sample.n_cells, "program_stability": np.concatenate(by_program)}
     return RankChoice(int(ranks[chosen]), criterion, table, info)
 
 

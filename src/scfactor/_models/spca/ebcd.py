@@ -17,7 +17,7 @@ from scfactor._models.spca.subspace import Subspace, complement, leading_subspac
 
 NOISE_MODELS = ("auto", "constant", "per_gene")
 _PRIOR_TOL = 1e-4
-_GREEDY_TOL = 1e-4
+_GREEDY_TOL, _STEPS_TO_COMPARE = 1e-4, 10
 # In Tracy–Widom units. The largest eigenvalue of noise exceeds the first in 1% of data sets, and the second in 93%.
 _ABOVE_NOISE, _BELOW_NOISE = 2.0, -3.0
 # Signal that has faded to this level probably goes on into the noise.
@@ -133,6 +133,13 @@ def fit_ebcd(
     else:
         covariance.progress.plan("backfitting", steps=min(max_iter, 40))
         solver = BlockSolver(space, coordinates, model, beliefs)
+        if model.per_gene:
+            # A component that was fitted alone can settle on a few genes by making their noise small.
+            axes = space.spectrum(1 / model.noise(model.squares))[1][: len(coordinates)]
+            starts = [solver, BlockSolver(space, axes, model)] if family.symmetric else [solver]
+            for start in starts:
+                start.climb(_GREEDY_TOL, _STEPS_TO_COMPARE)
+            solver = max(starts, key=lambda start: start.state.gain)
         gains, converged = solver.solve(max_iter, tol)
         beliefs = solver.state
         weights, slopes = score_weights(covariance, beliefs.gradient)
