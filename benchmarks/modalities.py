@@ -37,7 +37,7 @@ def report_time(what: str, parts: dict[str, ad.AnnData]) -> None:
 
 
 def explained_by_neighbours(counts: np.ndarray, totals: np.ndarray, points: np.ndarray) -> float:
-    """The share of the Poisson deviance of `counts` that a cell's neighbours predict. Three average cells smooth them."""
+    """The share of the Poisson deviance of `counts` that a cell's neighbours, and 3 average cells, predict."""
     near = neighbours(points)
     rates = (counts[near].sum(axis=1) + 3 * counts.mean(axis=0)) / (totals[near].sum(axis=1) + 3 * totals.mean())
     left, whole = (special.kl_div(counts, own * totals + 1e-9).sum() for own in (rates, counts.sum(0) / totals.sum()))

@@ -1,4 +1,4 @@
-"""Write every data file of this folder, or of the folder given: `python data/make_data.py [FOLDER]`."""
+"""Write the fits of today's format to this folder, or to the one given: `python data/make_data.py [FOLDER]`."""
 
 import shutil
 import sys

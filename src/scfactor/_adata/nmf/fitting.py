@@ -83,7 +83,7 @@ def select_rank(
     n_unstable = choice.rank - int(choice.table["n_stable"][ranks == choice.rank][0])
     if n_unstable and options.n_restarts >= _TELLING_RESTARTS:
         warn(
-            f"{n_unstable} of the {choice.rank} programs at the chosen rank did not recur in other halves of the cells. "
+            f"{n_unstable} of the {choice.rank} programs at the chosen rank did not recur in halves of the cells. "
             "Fit with `n_restarts`, and see `pl.stability` for which they are."
         )
     return choice
