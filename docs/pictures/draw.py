@@ -28,7 +28,9 @@ save("umap")
 
 sf.tl.select_rank(adata, ranks=range(1, 21))
 sf.tl.nmf_regularized(adata, 6, loss="kl", n_restarts=20)
-adata.layers["logs"] = sc.pp.log1p(sc.pp.normalize_total(adata, copy=True), copy=True).X
+adata.layers["logs"] = adata.X.copy()
+sc.pp.normalize_total(adata, layer="logs")
+sc.pp.log1p(adata, layer="logs")
 sf.tl.ebcd(adata, 4, layer="logs")
 for name, plot in {
     "rank_selection": lambda: sf.pl.rank_selection(adata),
