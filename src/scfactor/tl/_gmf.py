@@ -130,7 +130,7 @@ def gmf(
 
     Returns
     -------
-    `None`, or the copy. The main fields written, of those that :doc:`/gmf` lists:
+    `None`, or the copy. The main fields written, of those that :doc:`/stored` lists:
 
     `obsm["X_gmf"]`
         The embedding.
