@@ -28,9 +28,10 @@ save("umap")
 
 sf.tl.select_rank(adata, ranks=range(1, 21))
 sf.tl.nmf_regularized(adata, 6, loss="kl", n_restarts=20)
-adata.layers["logs"] = adata.X.copy()
-sc.pp.normalize_total(adata, layer="logs")
-sc.pp.log1p(adata, layer="logs")
+logged = sf.datasets.pbmc68k()
+sc.pp.normalize_total(logged)
+sc.pp.log1p(logged)
+adata.layers["logs"] = logged.X
 sf.tl.ebcd(adata, 4, layer="logs")
 for name, plot in {
     "rank_selection": lambda: sf.pl.rank_selection(adata),

@@ -98,6 +98,16 @@ def test_every_container_gives_the_same(joint, stacked, tmp_path):
         np.testing.assert_allclose(sf.get.fitted(again, genes=["A", "g5"], without="all"), expected, rtol=1e-5)
 
 
+def test_a_joint_fit_comes_back_whole_from_h5mu(joint, tmp_path):
+    with quiet(""):
+        import mudata
+
+        joint.copy().write(tmp_path / "fit.h5mu")
+        again = mudata.read(tmp_path / "fit.h5mu")
+    np.testing.assert_array_equal(again.obsm["X_gmf"], joint.obsm["X_gmf"])
+    np.testing.assert_allclose(sf.get.fitted(again, modality="prot"), sf.get.fitted(joint, modality="prot"))
+
+
 def test_a_modality_of_noise_hardly_counts(cite):
     rna, proteins = cite[0].copy(), cite[1].copy()
     proteins.X = np.random.default_rng(0).permuted(proteins.X, axis=0)

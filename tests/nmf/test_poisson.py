@@ -10,6 +10,7 @@ from support import dense, round_trip, write
 
 import scfactor as sf
 from scfactor._engine.block import as_block
+from scfactor._models.nmf.consensus import stabilities
 from scfactor._models.nmf.poisson import solve_cells
 
 
@@ -109,3 +110,10 @@ def test_empty_cells_and_genes_that_the_sample_lacks(planted, stage):
 def test_what_does_not_go_with_counts(planted, keywords, message):
     with pytest.raises(ValueError, match=message):
         fitted(planted(), **keywords)
+
+
+def test_an_abundant_gene_does_not_make_recurring_programs_unstable():
+    programs = np.column_stack([np.full(3, 100.0), np.kron(np.eye(3), np.full(20, 3.0))])
+    runs = np.tile(programs, (8, 1, 1))
+    runs[:, :, 0] *= np.random.default_rng(0).uniform(0.3, 2, (8, 3))
+    assert stabilities(runs, programs).mean() < 0.5 < stabilities(runs, programs, "kl").mean(axis=0).min()

@@ -17,12 +17,15 @@ def consensus_programs(runs: np.ndarray, first_guess: np.ndarray) -> np.ndarray:
     return consensus
 
 
-def stabilities(runs: np.ndarray, programs: np.ndarray) -> np.ndarray:
+def stabilities(runs: np.ndarray, programs: np.ndarray, loss: str = "frobenius") -> np.ndarray:
     """Fits × programs: the silhouette of each fit's match among the matches of the same program; 0 if it is dead.
 
     It is 1 where every fit finds the same program, and about 0 where they are no closer to each other
     than to the matches of another program.
     """
+    if loss == "kl":  # in units of Poisson noise, or a few abundant genes would decide
+        noise = np.sqrt(np.maximum(runs.mean(axis=(0, 1)), 1e-12))
+        runs, programs = runs / noise, programs / noise
     n_runs, n_programs, n_genes = runs.shape
     unit = _unit(_matched(runs, programs))
     flat = unit.reshape(-1, n_genes)

@@ -85,7 +85,7 @@ def fit_nmf(problem: Problem, n_programs: int, settings: Settings) -> NmfFit:
     descent, runs = _fit_sample(sample, n_programs, settings)
     problem.source.runtime.progress.plan("scoring all cells", cells=n_rows)
     finish = _finish_poisson if settings.loss == "kl" else _finish_squares
-    return _result(problem, *finish(problem, descent, cells, settings), runs, len(cells))
+    return _result(problem, *finish(problem, descent, cells, settings), runs, len(cells), settings.loss)
 
 
 def _finish_squares(problem: Problem, descent: Descent, cells: np.ndarray, settings: Settings) -> tuple[Descent, float]:
@@ -171,7 +171,7 @@ def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[D
 
 
 def _result(
-    problem: Problem, descent: Descent, usage_residual: float, runs: np.ndarray | None, n_sampled: int
+    problem: Problem, descent: Descent, usage_residual: float, runs: np.ndarray | None, n_sampled: int, loss: str
 ) -> NmfFit:
     state = descent.state
     programs, usages = state.genes.programs, state.usages
@@ -187,7 +187,7 @@ def _result(
         prices=state.prices[order],
         order=order,
         variance_ratio=shares[order],
-        stability=None if runs is None else stabilities(runs, programs[order]).mean(axis=0),
+        stability=None if runs is None else stabilities(runs, programs[order], loss).mean(axis=0),
         penalty=descent.objective.penalty,
         relative_error=descent.objective.relative_error(state.genes, state.moments),
         kkt_residual=max(descent.objective.kkt_residual(state.genes, state.moments), usage_residual),

@@ -38,7 +38,7 @@ def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: S
             errors[index, restart] = error
             runs[index].append(programs)
             progress.step(len(programs))
-    silhouettes = [stabilities(own, consensus_programs(own, own[0])) for own in map(np.array, runs)]
+    silhouettes = [stabilities(own, consensus_programs(own, own[0]), settings.loss) for own in map(np.array, runs)]
     by_restart = np.array([own.mean(axis=1) for own in silhouettes])
     by_program = [np.sort(own.mean(axis=0))[::-1] for own in silhouettes]
     table = {
