@@ -56,9 +56,11 @@ def endless_fits():
     """Each fit says when it has read the data, and what Ctrl-C has left."""
     import anndata as ad
     from inputs.calls import FITS, assert_same, contents, data_for, fit
+    from tqdm import tqdm
 
     from scfactor._engine.progress import Progress
 
+    tqdm.monitor_interval = 0  # on a slow machine a bar appears, and tqdm would keep a thread of its own
     plan = Progress.plan
 
     for method in FITS:
