@@ -1,10 +1,12 @@
 """Compiled kernels on disk.
 
 Numba's own cache notices a change only in a kernel's file, though the kernel holds code from many. This one is keyed
-on all the package's sources. Whatever goes wrong with it costs only the time to compile.
+on all the sources that the file imports, at any remove. Whatever goes wrong with it costs only the time to
+compile.
 """
 
 import hashlib
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -15,21 +17,34 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 from scfactor._engine.progress import announce_compiling
 
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(r"^ *from (scfactor[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
 
 @cache
-def _sources_digest() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        with suppress(OSError):  # an editor's lock file
-            digest.update(path.read_bytes())
-    return digest.hexdigest()[:12]
+def _imported(path: Path) -> set[Path]:
+    """The package's files that `path` imports from."""
+    found = set()
+    for module, names in _IMPORT.findall(path.read_text("utf-8")):
+        base = _ROOT.joinpath(*module.split("."))
+        found |= {base.with_suffix(".py"), *(base / f"{name}.py" for name in ["__init__", *re.findall(r"\w+", names)])}
+    return {file for file in found if file.is_file()}
+
+
+@cache
+def _sources_digest(path: Path) -> str:
+    files, added = set(), {path}
+    while added:
+        files |= added
+        added = set().union(*map(_imported, added)) - files
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()[:12]
 
 
 class _PackageCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         # With the digest in the name, an index can never point at the code of other sources.
-        self._digest = _sources_digest()
+        self._digest = _sources_digest(Path(function.__code__.co_filename))
         name = f"{self._impl.filename_base}.{self._digest}"
         self._cache_file = IndexDataCacheFile(self.cache_path, name, self._digest)
 
