@@ -69,7 +69,7 @@ def _most_doubtful(problem: Problem, state: State, index: int, trust_dispersion:
     bursts, expected = problem.sparsity.burst_sizes[own], state.curvature[own] * n_cells
     # Until a sweep has measured it, genes with many counts in few cells are the doubtful ones.
     guess = _GUESSED_DOUBT * expected * (1 + bursts)
-    by_spread = guess if state.doubt is None else state.doubt[own] + 0.01 * guess
+    by_spread = guess if state.expansion_errors is None else state.expansion_errors[own] + 0.01 * guess
     excess = np.minimum(state.dispersion[own] * bursts, 1) * (part.likelihood.family.dispersion == "shape")
     by_dispersion = excess**2 * (state.layout.width / 2 + 0.05 * expected) * trust_dispersion
     errors = by_spread + by_dispersion

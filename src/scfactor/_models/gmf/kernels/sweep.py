@@ -90,7 +90,9 @@ def sweep(
     if wanted.batch_sums:
         state.curvature = genes.batch_weights.sum(axis=0) / max(found["batch_moments"][:, 0].sum(), 1e-300)
     if genes.doubt is not None:
-        state.doubt = genes.doubt if state.doubt is None else np.maximum(genes.doubt, _MEMORY * state.doubt)
+        state.expansion_errors = (
+            genes.doubt if state.expansion_errors is None else np.maximum(genes.doubt, _MEMORY * state.expansion_errors)
+        )
     if task.assignment is not None:
         members = found["members"][found["members"][:, 0] > 0]
         state.anchors = (members[:, 1:] / members[:, :1]).astype(np.float32) if len(members) else None

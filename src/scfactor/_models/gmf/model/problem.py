@@ -102,6 +102,16 @@ class Modality(NamedTuple):
         return min(self.weight, self.weight ** (1 / 3))
 
 
+def mass_of(rows: Rows) -> np.ndarray:
+    """How much each cell counts in sums over cells."""
+    return rows["importance"] * (rows["weight"] > 0)
+
+
+def shares_of(rows: Rows) -> np.ndarray:
+    """Cells × modalities: each modality's weight in the cell's likelihood, which is 1 for a lone one."""
+    return rows["shares"] if "shares" in rows else np.ones((len(rows["weight"]), 1), np.float32)
+
+
 @dataclass(frozen=True)
 class Problem:
     source: BlockSource
@@ -165,7 +175,7 @@ class Problem:
     @cached_property
     def mass(self) -> np.ndarray:
         """How much each cell counts in averages over cells."""
-        return self.rows["importance"] * (self.rows["weight"] > 0)
+        return mass_of(self.rows)
 
     @property
     def n_active(self) -> int:
@@ -208,8 +218,8 @@ class State:
     """Typical rows of `cells`, kept from sweep to sweep. A sweep that needs them and finds none makes them."""
     heavy: np.ndarray | None = None
     """Likewise the genes (ascending) that are exact in a sweep that skips zeros."""
-    doubt: np.ndarray | None = None
-    """By gene, from the last such sweep: what it has to lose by being light."""
+    expansion_errors: np.ndarray | None = None
+    """By gene, from such sweeps: the nats that it may lose by being light."""
     inflation: np.ndarray | None = None
     """Each gene's probability of an excess zero, where its family has one."""
 
