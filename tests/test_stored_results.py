@@ -56,9 +56,10 @@ def test_every_fit_plots(stored, key):
     assert sf.pl.top_genes(stored, key, components=1, show=False).get_yticklabels()[0].get_text() == strongest
     assert sf.pl.loadings(stored, key, show=False).get_xticklabels()[0].get_text() == strongest
     assert len(sf.pl.variance_explained(stored, key, show=False).patches) == stored.varm[key].shape[1]
-    trace = sf.pl.convergence(stored, key, show=False).lines[0].get_ydata()
+    trace = np.vstack([line.get_xydata() for line in sf.pl.convergence(stored, key, show=False).lines])
     record = stored.uns[key].get("history", stored.uns[key])["objective"]
-    np.testing.assert_array_equal(trace, record[: len(trace)] if "history" in stored.uns[key] else record)
+    assert len(record) > 0
+    np.testing.assert_array_equal(trace[np.argsort(trace[:, 0]), 1], record)
     points = sf.pl.scores(stored, key, components=1, basis="gmf", show=False).collections[0]
     assert len(points.get_offsets()) == stored.n_obs
     assert sf.pl.scores_by_group(stored, "cell_type", key, show=False).images[0].get_array().shape[0] == 3

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import anndata as ad
 import dask.array as da
 import numpy as np
@@ -139,7 +141,8 @@ def test_batches_with_different_panels(cite, gap):
     second = (rna.obs["batch"] == 1).to_numpy()
     proteins.X[second, :2] = gap
     mdata = as_mudata(rna=rna, prot=proteins)
-    with quiet("") if np.isnan(gap) else pytest.warns(UserWarning, match="2 features of 'prot' are zero|absent from"):
+    announced = nullcontext() if np.isnan(gap) else pytest.warns(UserWarning, match="2 features of 'prot' are zero")
+    with quiet("absent from"), announced:
         sf.tl.gmf(mdata, 8, batch_key="batch")
     errors = np.log(sf.get.fitted(mdata, genes=["A", "B"], cells=second).to_numpy() / cite[1].X[second, :2])
     assert np.median(np.abs(errors)) < 0.4
