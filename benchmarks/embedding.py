@@ -66,8 +66,6 @@ def ablation() -> None:
         "no evening of the shrinkage": (setting("shrinkage.Shrinkage.apply", lambda _, scores, *__: scores), {}),
         "no profiles": (setting("profiles.Profiles.apply", lambda _, scores: scores), {}),
         "no bend": (setting("stages._RADIUS", 1e6), {}),
-        "no whitening": (setting("stages._WHITENING", 0), {}),
-        "no pull": (setting("stages._PULL", 0), {}),
         **{name: (nullcontext(), {"batch_correction": name}) for name in ("linear", "mild", "strong")},
         "the scores alone": (nullcontext(), {"parametrization": "fisher"}),
     }

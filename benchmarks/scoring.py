@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 from common import with_harmony
+from scipy.special import softmax
+from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import NearestNeighbors
 
-from scfactor._models.gmf.embedding.stages import Bend, Pull
+from scfactor._models.gmf.embedding.stages import Bend
 
 N_COMPS = 30
 
@@ -61,10 +63,15 @@ def score(obs: pd.DataFrame, points: np.ndarray) -> dict[str, float]:
 
 
 def polished(points: np.ndarray) -> np.ndarray:
-    """After the two stages of `gmf`'s embedding that raise the purity of any."""
+    """After the bend of `gmf`'s embedding, and a move halfway to the mean of the k-means centres nearby."""
     points = (points - points.mean(axis=0)).astype(np.float32)
     points = Bend.fit(points).apply(points)
-    return Pull.fit(points, np.random.default_rng(0)).apply(points)
+    clusters = KMeans(min(64, len(points) // 10), n_init=1, max_iter=4, random_state=0).fit(points)
+    squares = clusters.transform(points) ** 2
+    moves = softmax(-squares / (5 * squares.min(axis=1).mean()), axis=1) @ clusters.cluster_centers_ - points
+    lengths = np.square(moves).sum(axis=1)
+    # A cell that is far from all centres moves less.
+    return points + moves / np.maximum(lengths / (3 * np.median(lengths)), 1)[:, None] / 2
 
 
 def pca_recipes(adata: ad.AnnData) -> dict[str, np.ndarray]:

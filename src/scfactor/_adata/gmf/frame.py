@@ -11,7 +11,7 @@ from scfactor._models.gmf.embedding.mixture import Mixture
 from scfactor._models.gmf.embedding.pipeline import Embedding
 from scfactor._models.gmf.embedding.profiles import Profiles
 from scfactor._models.gmf.embedding.shrinkage import Shrinkage
-from scfactor._models.gmf.embedding.stages import Bend, Offsets, Pull, Rotation, Whitening
+from scfactor._models.gmf.embedding.stages import Bend, Offsets, RetiredStages, Rotation
 from scfactor._models.gmf.model.gauge import Gauge
 from scfactor._models.gmf.result import Frame
 
@@ -94,17 +94,13 @@ def _embedding_record(embedding: Embedding) -> Record:
         },
         "batches": first,
         "later_batches": {str(number): record for number, record in enumerate(later)},
-        "whitening": embedding.whitening.matrix,
-        "neighbourhoods": _mixture_record(embedding.pull.neighbourhoods),
-        "pull": embedding.pull.share,
-        "reach": embedding.pull.reach,
         "origin": embedding.rotation.origin,
         "rotation": embedding.rotation.matrix,
     }
 
 
 def _read_embedding(record: Record) -> Embedding:
-    """Format 1 has every gene once, one pass over the batches, and no whitening."""
+    """Format 1 has every gene once, and one pass over the batches."""
     shrinkage, profiles, later = record["shrinkage"], record["profiles"], record.get("later_batches", {})
     passes = [record["batches"], *(later[str(number)] for number in range(len(later)))]
     return Embedding(
@@ -126,7 +122,13 @@ def _read_embedding(record: Record) -> Embedding:
         ),
         bend=Bend(float(profiles["radius"])),
         offsets=Offsets(tuple(map(_read_mixture, passes))),
-        whitening=Whitening(plain(record.get("whitening", np.eye(len(record["rotation"]), dtype=np.float32)))),
-        pull=Pull(_read_mixture(record["neighbourhoods"]), float(record["pull"]), float(record["reach"])),
         rotation=Rotation(*_arrays(record, "origin", "rotation")),
+        retired=_read_retired_stages(record) if "pull" in record else None,
     )
+
+
+def _read_retired_stages(record: Record) -> RetiredStages:
+    """They are never written again. Format 1 has no whitening."""
+    whitening = plain(record.get("whitening", np.eye(len(record["rotation"]), dtype=np.float32)))
+    neighbourhoods = _read_mixture(record["neighbourhoods"])
+    return RetiredStages(whitening, neighbourhoods, float(record["pull"]), float(record["reach"]))

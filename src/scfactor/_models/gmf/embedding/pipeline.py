@@ -11,7 +11,7 @@ import numpy as np
 from scfactor._models.design import group_means
 from scfactor._models.gmf.embedding.profiles import Profiles
 from scfactor._models.gmf.embedding.shrinkage import Shrinkage
-from scfactor._models.gmf.embedding.stages import Bend, Offsets, Pull, Rotation, Whitening
+from scfactor._models.gmf.embedding.stages import Bend, Offsets, RetiredStages, Rotation
 from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.gmf.model.sampling import draw, draw_from_every_batch, leverage
 
@@ -41,16 +41,16 @@ class Embedding:
     profiles: Profiles
     bend: Bend
     offsets: Offsets
-    whitening: Whitening
-    pull: Pull
     rotation: Rotation
+    retired: RetiredStages | None = None
 
     def bent(self, scores: np.ndarray, batch: np.ndarray, information: np.ndarray) -> np.ndarray:
         """The stages before the batches' offsets."""
         return self.bend.apply(self.profiles.apply(self.shrinkage.apply(scores, batch, information)))
 
     def finished(self, bent: np.ndarray, batch: np.ndarray) -> np.ndarray:
-        return self.rotation.apply(self.pull.apply(self.whitening.apply(self.offsets.apply(bent, batch))))
+        points = self.offsets.apply(bent, batch)
+        return self.rotation.apply(self.retired.apply(points) if self.retired else points)
 
 
 class Embedded(NamedTuple):
@@ -93,16 +93,11 @@ def fit_embedding(
     offsets = Offsets.fit(bent, batch[cells], limits * variance, n_passes, rng)
     sample = offsets.apply(bent, batch[cells])
     moves = group_means(np.square(sample - bent), batch[cells], problem.n_batches).sum(axis=1)
-    sample = sample[:: -(-len(sample) // (2 * _CELLS))]
-    whitening = Whitening.fit(sample, rng)
-    pull = Pull.fit(whitening.apply(sample), rng)
 
-    _fill(
-        problem, points, lambda rows: pull.apply(whitening.apply(offsets.apply(bend.apply(points[rows]), batch[rows])))
-    )
+    _fill(problem, points, lambda rows: offsets.apply(bend.apply(points[rows]), batch[rows]))
     rotation = Rotation.fit(_moments(problem, points), points[cells])
     _fill(problem, points, lambda rows: rotation.apply(points[rows]))
-    embedding = Embedding(shrinkage, profiles, bend, offsets, whitening, pull, rotation)
+    embedding = Embedding(shrinkage, profiles, bend, offsets, rotation)
     return Embedded(embedding, points, np.sqrt(moves / variance))
 
 

@@ -10,8 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from scfactor._engine.simd import f32
-from scfactor._models.clusters import k_means
-from scfactor._models.design import group_means
 from scfactor._models.gmf.embedding.mixture import Mixture
 
 # The bend's radius, over the cells' root mean square distance from the centre.
@@ -22,12 +20,6 @@ _BATCH_CLUSTERS, _BATCH_SOFTNESS, _BATCH_ROUNDS, _CELLS_TO_CLUSTER = 32, 0.27, 2
 _BLUR, _SHARPENING = 0.4, 0.5
 # In one pass, a squared offset may be this share of the batch's limit.
 _STEP = 0.35
-# Whitening looks within broad clusters, of several numbers, and takes this power of the variances above their median.
-_BROAD_CLUSTERS, _WHITENING = (6, 9, 12), 0.65
-# Neighbourhoods overlap widely. Tight ones raise purity further, but leave beads that Leiden takes for clusters.
-_NEIGHBOURHOODS, _NEIGHBOURHOOD_SOFTNESS, _PULL = 64, 2.5, 0.55
-# A cell whose squared pull is above this multiple of the median belongs to no neighbourhood, and is pulled less.
-_REACH = 3.0
 
 
 @dataclass(frozen=True)
@@ -88,42 +80,17 @@ class Offsets:
 
 
 @dataclass(frozen=True)
-class Whitening:
-    """Shortens the directions in which populations vary most within themselves, along which Leiden would cut them."""
+class RetiredStages:
+    """Whitening, and a pull towards the centre of a cell's neighbourhood. Only fits of formats 1 and 2 have them."""
 
-    matrix: np.ndarray
-
-    @classmethod
-    def fit(cls, points: np.ndarray, rng: np.random.Generator) -> Whitening:
-        scatter = np.zeros((points.shape[1], points.shape[1]))
-        for n_clusters in _BROAD_CLUSTERS:
-            labels = k_means(points, n_clusters, rng, 6)
-            within = points - group_means(points, labels, n_clusters)[labels]
-            scatter += within.T @ within
-        variances, axes = np.linalg.eigh(scatter)
-        excess = np.maximum(variances / max(np.median(variances), 1e-3 * variances[-1], 1e-100), 1)
-        return cls(((axes * excess ** (-_WHITENING / 2)) @ axes.T).astype(np.float32))
-
-    def apply(self, points: np.ndarray) -> np.ndarray:
-        return points @ self.matrix
-
-
-@dataclass(frozen=True)
-class Pull:
-    """Moves each cell a `share` of the way to the centre of its broad neighbourhood."""
-
+    whitening: np.ndarray
     neighbourhoods: Mixture
     share: float
     reach: float
 
-    @classmethod
-    def fit(cls, points: np.ndarray, rng: np.random.Generator) -> Pull:
-        neighbourhoods = Mixture.around(points, _NEIGHBOURHOODS, _NEIGHBOURHOOD_SOFTNESS, rng)
-        typical = float(np.median(_squares(_pulls(neighbourhoods, points))))
-        return cls(neighbourhoods, _PULL, max(_REACH * typical, 1e-20))
-
     def apply(self, points: np.ndarray) -> np.ndarray:
-        pulls = _pulls(self.neighbourhoods, points)
+        points, clusters = points @ self.whitening, self.neighbourhoods
+        pulls = clusters.memberships(points, np.zeros(len(points), np.int32)) @ clusters.centres - points
         return points + pulls * (f32(self.share) / np.maximum(_squares(pulls) / f32(self.reach), 1))[:, None]
 
 
@@ -148,7 +115,3 @@ class Rotation:
 
 def _squares(points: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", points, points)
-
-
-def _pulls(neighbourhoods: Mixture, points: np.ndarray) -> np.ndarray:
-    return neighbourhoods.memberships(points, np.zeros(len(points), np.int32)) @ neighbourhoods.centres - points
