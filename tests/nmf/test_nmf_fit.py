@@ -11,7 +11,7 @@ from support import dense, quiet, round_trip, shared_data, write
 
 import scfactor as sf
 from scfactor._engine import LocalSource
-from scfactor._models.nmf import fit as fit_module
+from scfactor._models.nmf.losses import SQUARED
 from scfactor._models.nmf.problem import BASELINE_RIDGE, Genes
 
 DIFFERENCES = np.diff(np.eye(60), axis=0)
@@ -205,7 +205,7 @@ def test_a_dead_program_is_revived(planted, monkeypatch):
 
     # The first cell is too faint to pay the penalty of any loading.
     dead_usages = 300 * np.eye(300)[0]
-    monkeypatch.setattr(fit_module, "start", three_programs_and_a_dead_one)
+    monkeypatch.setattr(SQUARED, "start", three_programs_and_a_dead_one)
     assert recovery(fitted(adata, penalty=0.5)) > 0.98
     monkeypatch.setattr("scfactor._models.nmf.usages._REVIVALS_PER_PROGRAM", 0)
     assert fitted(adata, penalty=0.5).uns["nmf"]["effective_rank"] == 3

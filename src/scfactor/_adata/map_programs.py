@@ -22,9 +22,7 @@ from scfactor._adata.stored import StoredFit
 from scfactor._engine import Runtime
 from scfactor._engine.summary import Summary, summarize
 from scfactor._messages import ConvergenceWarning, listing, warn
-from scfactor._models.nmf.mapping import map_cells, map_counts
-from scfactor._models.nmf.nnls import Nnls
-from scfactor._models.nmf.poisson import EXACT
+from scfactor._models.nmf.losses import POISSON, SQUARED
 from scfactor._models.nmf.problem import gene_scales
 
 
@@ -96,26 +94,20 @@ def map_programs(
         match = match.narrowed(keep)
         summary = summarize(match.selection.open(runtime))
     selection, matched = match.selection, np.ascontiguousarray(whole[:, match.wanted])
-    is_poisson = programs.origin is not None and programs.origin.treatment == "kl" and request.scale_genes is None
+    of_poisson_fit = programs.origin is not None and programs.origin.treatment == POISSON.name
+    loss = POISSON if of_poisson_fit and request.scale_genes is None else SQUARED
     scales = _given_scales(request.scale_genes, programs, match)
     n_unscaled = int(summary.constant_genes.sum()) if scales is None else 0
     _warn_about(n_unscaled, int(summary.empty_cells.sum()), table.index[whole.any(axis=1) & ~matched.any(axis=1)])
     scales = gene_scales(summary) if scales is None else scales
-    if in_counts or (programs.origin is not None and programs.origin.treatment == "kl"):
+    if in_counts or of_poisson_fit:
         matched = matched / scales
     source, (method, tol, max_iter) = selection.open(runtime), (request.method, request.tol, request.max_iter)
-    if is_poisson:
-        mapped = map_counts(source, matched, max_iter, max(tol, EXACT[1]))
-    else:
-        mapped = map_cells(source, matched, scales, Nnls.of(matched @ matched.T, method, tol, max_iter))
+    mapped = loss.map(source, matched, scales, method, tol, max_iter)
     if n_open := int(np.sum(mapped.n_iter > max_iter)):
         warn(f"map_programs stopped at max_iter={max_iter} in {n_open:,} cells. Raise max_iter.", ConvergenceWarning)
 
-    usages = mapped.usages
-    if is_poisson:
-        strengths = usages.sum(axis=0) * matched.sum(axis=1) / (summary.cell_sums.sum() or 1.0)
-    else:
-        strengths = np.sum(usages**2, axis=0) * np.sum(matched**2, axis=1) / (mapped.lengths @ mapped.lengths or 1.0)
+    usages, strengths = mapped.usages, loss.mapped_strengths(mapped, matched, summary.cell_sums.sum())
     info = {
         "converged": n_open == 0,
         "n_iter": min(int(mapped.n_iter.max()), max_iter),
@@ -134,7 +126,7 @@ def map_programs(
     }
     params = {"method": method, "tol": tol, "max_iter": max_iter, "normalize": request.normalize}
     params |= {"scale_genes": bool(np.any(scales != 1)), "gene_symbols": match.query_column}
-    params |= {"loss": "kl" if is_poisson else "frobenius", "units": "counts" if in_counts else request.units}
+    params |= {"loss": loss.name, "units": "counts" if in_counts else request.units}
     usages = shares(usages, programs.sizes) if request.normalize else usages
     return selection, Output("programs", usages, matched.T, params, info, by_cell, {"scale": scales})
 

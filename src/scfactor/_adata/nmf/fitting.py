@@ -10,7 +10,6 @@ import numpy as np
 from scfactor._adata.checks import count_absent, nothing_varies, require_finite, warn_degenerate
 from scfactor._adata.design import as_names, read_design
 from scfactor._adata.linear_novelty import misfit_record
-from scfactor._adata.nmf.linear import linear_model
 from scfactor._adata.nmf.options import Options, require_values
 from scfactor._adata.query import scale_record
 from scfactor._adata.selection import Selection
@@ -18,7 +17,8 @@ from scfactor._adata.store import Output
 from scfactor._engine import Runtime
 from scfactor._engine.summary import summarize
 from scfactor._messages import check_integer, check_option, resolve_rank, unknown, warn, warn_not_converged
-from scfactor._models.nmf.fit import NmfFit, Settings, fit_nmf
+from scfactor._models.nmf.fit import NmfFit, fit_nmf
+from scfactor._models.nmf.losses import Settings
 from scfactor._models.nmf.objective import SPARSITY_SLACK
 from scfactor._models.nmf.problem import Problem, gene_scales
 from scfactor._models.nmf.rank import CRITERIA, STABLE, choose_rank
@@ -43,10 +43,9 @@ def fit(selection: Selection, n_comps: int | None, options: Options, runtime: Ru
     usages *= mean_usage
     by_gene = {"scale": problem.scales} if options.scale else {}
     if problem.n_batches > 1:
-        by_gene["scalings" if options.loss == "kl" else "baselines"] = result.genes.baselines.T
-    params = {
-        name: getattr(settings, name) for name in ("loss", "sparsity", "init", "n_restarts", "max_iter", "tol")
-    } | {
+        by_gene[settings.loss.batch_effects] = result.genes.baselines.T
+    params = {name: getattr(settings, name) for name in ("sparsity", "init", "n_restarts", "max_iter", "tol")} | {
+        "loss": options.loss,
         "n_comps": n_comps,
         "regularizer": options.regularizer_name,
         "penalty": options.penalty,
@@ -56,7 +55,7 @@ def fit(selection: Selection, n_comps: int | None, options: Options, runtime: Ru
     }
     info = _info(result, settings, problem.n_cells, mean_usage) | records
     info["sizes"] = programs @ problem.scales
-    model = linear_model(result.genes._replace(programs=programs), problem.scales, options.loss, mean_usage)
+    model = settings.loss.linear_model(result.genes._replace(programs=programs), problem.scales, mean_usage)
     info["misfits"] = misfit_record(model, problem.source, problem.batch, problem.filled)
     return selection, Output("nmf", usages, programs.T, params, info, by_gene=by_gene)
 
@@ -75,10 +74,15 @@ def select_rank(
         raise TypeError(unknown(f"keyword for {method}", name, known))
     options = Options(**_RANK_DEFAULTS | keywords)
     check_integer("n_restarts", options.n_restarts, 2)
+    asked = ranks
     if ranks is None:
         largest = max(1, min(_LARGEST_DEFAULT_RANK, selection.adata.n_obs // 4, len(selection.genes) // 2))
         ranks = np.arange(1, largest + 1)
-    _, problem, settings, _ = _prepare(selection, int(ranks[0]), options, runtime)
+    _, problem, settings, _ = _prepare(selection, int(ranks[-1]), options, runtime)
+    possible = np.array([settings.allows(rank) for rank in ranks])
+    if asked is not None and not possible.all():
+        warn(f"Ranks below {ranks[possible][0]} are left out: they have too few programs for `sparsity` or `pairs`.")
+    ranks = ranks[possible]
     choice = choose_rank(problem, ranks, criterion, settings)
     n_unstable = choice.rank - int(choice.table["n_stable"][ranks == choice.rank][0])
     if n_unstable and options.n_restarts >= _TELLING_RESTARTS:
@@ -98,7 +102,7 @@ def _prepare(
     source = selection.open(runtime)
     summary = summarize(source, design.batch, design.n_batches)
     require_finite(selection, summary)
-    require_values(selection, summary, options.loss)
+    require_values(selection, summary, settings.loss)
     varies = ~summary.constant_genes
     if not varies.any():
         raise nothing_varies(selection)
@@ -136,8 +140,7 @@ def _info(result: NmfFit, settings: Settings, n_cells: int, mean_usage: float) -
     squares, position = np.sum(programs**2, axis=1), np.argsort(result.order)
     # The penalty is defined at a mean usage of 1. λ gives the same term for the programs as they are stored.
     defined, stored = (regularizer.value(programs[position] / factor) for factor in (1.0, mean_usage))
-    # A price is stored per unit of what missing genes would lower: the program's sum, or its squared length.
-    units = programs.sum(axis=1) if settings.loss == "kl" else squares / mean_usage
+    units = settings.loss.price_units(programs, mean_usage)
     return {
         "converged": result.converged,
         "n_iter": result.n_iter,

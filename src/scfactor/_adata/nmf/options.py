@@ -14,7 +14,7 @@ from scfactor._adata.design import Keys
 from scfactor._adata.selection import Selection
 from scfactor._engine.summary import Summary
 from scfactor._messages import check_flag, check_integer, check_number, check_option, unknown
-from scfactor._models.nmf.fit import LOSSES, Settings
+from scfactor._models.nmf.losses import LOSSES, Loss, Settings
 from scfactor._models.nmf.regularizers import L1, Regularizer, RelatedPairs, Ridge, Tikhonov
 from scfactor._models.nmf.starts import INITS
 
@@ -55,17 +55,18 @@ class Options:
         if self.alpha is not None:
             check_number("alpha", self.alpha, positive=True)
         check_flag("scale", self.scale)
-        if check_option("loss", self.loss, LOSSES) == "kl" and (self.scale or name != "l1"):
+        loss = LOSSES[check_option("loss", self.loss, LOSSES)]
+        if loss.models_counts and (self.scale or name != "l1"):
             what = "scale=True" if self.scale else f"regularizer={name!r}"
-            raise ValueError(f"loss='kl' models the counts as they are, under an L1 penalty. Leave out {what}.")
+            raise ValueError(f"loss={loss.name!r} models counts as they are, under an L1 penalty. Leave out {what}.")
         penalty, sparsity = self._strength(name)
-        if self.loss == "kl" and sparsity is not None and sparsity > 1 - 1 / n_comps:
+        if sparsity is not None and sparsity > loss.largest_sparsity(n_comps):
             raise ValueError(
-                f"With loss='kl' every gene needs one of the {n_comps} programs, "
-                f"so sparsity can be at most {1 - 1 / n_comps:.3g}."
+                f"With loss={loss.name!r} every gene needs one of the {n_comps} programs, "
+                f"so sparsity can be at most {loss.largest_sparsity(n_comps):.3g}."
             )
         return Settings(
-            loss=self.loss,
+            loss=loss,
             regularizer=self._regularizer(selection, n_comps),
             penalty=penalty,
             sparsity=sparsity,
@@ -108,9 +109,9 @@ class Options:
         return L1() if self.regularizer == "l1" else Ridge()
 
 
-def require_values(selection: Selection, summary: Summary, loss: str) -> None:
-    if loss == "kl":
-        require_counts(selection, summary, "NMF with loss='kl'")
+def require_values(selection: Selection, summary: Summary, loss: Loss) -> None:
+    if loss.models_counts:
+        require_counts(selection, summary, f"NMF with loss={loss.name!r}")
     else:
         require_non_negative(selection, summary, "NMF")
 

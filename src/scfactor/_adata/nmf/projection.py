@@ -5,7 +5,6 @@ import numpy as np
 from scfactor._adata.checks import require_finite, warn_degenerate
 from scfactor._adata.design import design_of_query
 from scfactor._adata.linear_novelty import linear_novelty
-from scfactor._adata.nmf.linear import linear_model
 from scfactor._adata.nmf.options import require_values
 from scfactor._adata.nmf.shares import program_sizes
 from scfactor._adata.query import Query
@@ -13,7 +12,7 @@ from scfactor._adata.store import Output
 from scfactor._adata.stored import StoredFit
 from scfactor._engine import Runtime
 from scfactor._engine.summary import summarize
-from scfactor._models.nmf.mapping import project_cells, project_counts
+from scfactor._models.nmf.losses import LOSSES
 from scfactor._models.nmf.problem import Genes, Problem
 
 
@@ -23,21 +22,20 @@ def project(query: Query, fit: StoredFit, runtime: Runtime) -> Output:
     source = selection.open(runtime)
     summary = summarize(source, design.batch, design.n_batches)
     require_finite(selection, summary)
-    loss = str(fit.params.get("loss", "frobenius"))
+    loss = LOSSES[str(fit.params.get("loss", "frobenius"))]
     require_values(selection, summary, loss)
     query.check(summary, fit)
     warn_degenerate(0, int(summary.empty_cells.sum()))
     scales = fit.by_gene("scale")[genes] if fit.has("scale") else np.ones(len(genes))
     problem = Problem.of(source, summary, design.batch, scales)
     n_known = len(fit.info["design"]["batches"])
-    name, neutral, solve = ("scalings", 1.0, project_counts) if loss == "kl" else ("baselines", 0.0, project_cells)
-    baselines = np.full((design.n_batches, len(genes)), neutral)
-    if fit.has(name):
-        baselines[:n_known] = fit.by_gene(name)[genes].T
+    baselines = np.full((design.n_batches, len(genes)), loss.no_batch_effect)
+    if fit.has(loss.batch_effects):
+        baselines[:n_known] = fit.by_gene(loss.batch_effects)[genes].T
     programs = np.asarray(fit.loadings[genes].T, np.float64)
     unseen = np.arange(design.n_batches) >= n_known
-    usages = solve(problem, Genes(programs, baselines), fit.info["thresholds"], unseen)
+    usages = loss.project(problem, Genes(programs, baselines), fit.info["thresholds"], unseen)
     usages[:, int(fit.info["effective_rank"]) :] = fit.info["mean_usage"] * problem.filled[:, None]
-    model = linear_model(Genes(programs, baselines[:n_known]), scales, loss, float(fit.info["mean_usage"]))
+    model = loss.linear_model(Genes(programs, baselines[:n_known]), scales, float(fit.info["mean_usage"]))
     info = {**new_batches, "sizes": program_sizes(fit)}
     return Output("nmf", usages, None, {}, info, linear_novelty(query, fit, model, source, design, summary))

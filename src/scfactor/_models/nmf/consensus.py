@@ -17,15 +17,13 @@ def consensus_programs(runs: np.ndarray, first_guess: np.ndarray) -> np.ndarray:
     return consensus
 
 
-def stabilities(runs: np.ndarray, programs: np.ndarray, loss: str = "frobenius") -> np.ndarray:
+def stabilities(runs: np.ndarray, programs: np.ndarray, noise: np.ndarray | float = 1.0) -> np.ndarray:
     """Fits × programs: the silhouette of each fit's match among the matches of the same program; 0 if it is dead.
 
     It is 1 where every fit finds the same program, and about 0 where they are no closer to each other
-    than to the matches of another program.
+    than to the matches of another program. Each gene is measured in units of its `noise`.
     """
-    if loss == "kl":  # in units of Poisson noise, or a few abundant genes would decide
-        noise = np.sqrt(np.maximum(runs.mean(axis=(0, 1)), 1e-12))
-        runs, programs = runs / noise, programs / noise
+    runs, programs = runs / noise, programs / noise
     n_runs, n_programs, n_genes = runs.shape
     unit = _unit(_matched(runs, programs))
     flat = unit.reshape(-1, n_genes)

@@ -9,14 +9,10 @@ import numpy as np
 from scfactor._engine.resources import require_memory
 from scfactor._models.nmf.consensus import consensus_programs, stabilities
 from scfactor._models.nmf.descent import AnyObjective, Descent, descend
-from scfactor._models.nmf.objective import Objective
-from scfactor._models.nmf.poisson import PoissonObjective, PoissonStep
+from scfactor._models.nmf.losses import Loss, Settings
 from scfactor._models.nmf.problem import Genes, Problem
-from scfactor._models.nmf.regularizers import Regularizer
-from scfactor._models.nmf.starts import Start, poisson_start, start
-from scfactor._models.nmf.usages import ByCell, ByColumn, State, UsageStep
+from scfactor._models.nmf.starts import Start
 
-LOSSES = ("frobenius", "kl")
 _SAMPLE_CELLS = 16_384
 _SAMPLE_ENTRIES = 6_000_000
 _LEAST_CELLS_PER_PROGRAM = 100
@@ -25,28 +21,7 @@ _WINDOW_IN_MEMORY = 10
 # A restart only has to show which programs it has found. The fit from their consensus is converged.
 _RESTART_TOL, _RESTART_WINDOW = 1e-4, 5
 # For the progress bar.
-_USUAL_ITERATIONS, _USUAL_PASSES = 150, 8
-
-
-@dataclass(frozen=True)
-class Settings:
-    loss: str
-    regularizer: Regularizer
-    penalty: float
-    sparsity: float | None
-    init: str
-    n_restarts: int
-    max_iter: int
-    tol: float
-    seed: int
-
-    def objective(self, sample: Problem) -> AnyObjective:
-        if self.loss == "kl":
-            return PoissonObjective.in_memory(sample, self.penalty, self.sparsity)
-        return Objective(sample, self.regularizer, self.penalty, self.sparsity)
-
-    def start(self, sample: Problem, n_programs: int) -> Start:
-        return (poisson_start if self.loss == "kl" else start)(sample, n_programs, self.init, self.seed)
+_USUAL_ITERATIONS = 150
 
 
 @dataclass(frozen=True)
@@ -79,68 +54,19 @@ def sample_size(problem: Problem, n_programs: int) -> int:
 def fit_nmf(problem: Problem, n_programs: int, settings: Settings) -> NmfFit:
     n_rows, n_genes = problem.source.n_rows, problem.source.n_cols
     by_gene = 8.0 * n_genes * (n_programs * (12 + 4 * settings.n_restarts) + 10 * problem.n_batches)
-    by_cell = (42.0 if settings.loss == "kl" else 10.0) * n_rows * n_programs
+    by_cell = settings.loss.bytes_per_usage * n_rows * n_programs
     require_memory(by_cell + by_gene, "The fit", "Lower n_comps, or choose fewer genes.")
     sample, cells = problem.sample(sample_size(problem, n_programs), settings.seed)
     descent, runs = _fit_sample(sample, n_programs, settings)
     problem.source.runtime.progress.plan("scoring all cells", cells=n_rows)
-    finish = _finish_poisson if settings.loss == "kl" else _finish_squares
-    return _result(problem, *finish(problem, descent, cells, settings), runs, len(cells), settings.loss)
-
-
-def _finish_squares(problem: Problem, descent: Descent, cells: np.ndarray, settings: Settings) -> tuple[Descent, float]:
-    """The fit on all cells, from that on the sample of `cells`, and how far the usages are from their optimum."""
-    sample, objective = descent.objective.problem, replace(descent.objective, problem=problem)
-    priced = objective.penalty > 0 or objective.sparsity is not None
-    step = ByCell(problem, sample, cells, len(descent.state.prices), priced)
-    state = step(objective, descent.state.genes, descent.state, 0.0)
-    usage_residual = 0.0
-    if len(cells) < problem.n_cells:
-        descent = _refined(objective, state, step, settings)
-    elif (value := objective.value(state.genes, state.moments)) <= descent.trace[-1] + 1e-13 * problem.total_squares:
-        # This only completes the last step for the usages, so that a projection gives the same.
-        descent = replace(descent, state=state, trace=[*descent.trace[:-1], value])
-    else:
-        # Programs that a penalty has made all but equal leave their prices undetermined.
-        swept = descent.state
-        further = ByColumn(sample, settings.seed)(objective, swept.genes, swept, 0.0).usages
-        usage_residual = float(np.abs(further - swept.usages).max() / swept.usages.max())
-        state.usages[cells] = swept.usages
-        descent = replace(descent, state=replace(swept, usages=state.usages))
-    return descent, usage_residual
-
-
-def _finish_poisson(problem: Problem, descent: Descent, cells: np.ndarray, settings: Settings) -> tuple[Descent, float]:
-    objective = PoissonObjective(problem, descent.objective.penalty, descent.objective.sparsity)
-    genes, usages = descent.state.genes, None
-    if len(cells) < problem.n_cells:
-        state = PoissonStep(exact=True).swept(objective, genes, None)
-        descent = _refined(objective, state, PoissonStep(), settings)
-        assert isinstance(descent.objective, PoissonObjective)
-        objective, genes, usages = descent.objective, descent.state.genes, descent.state.usages
-    state = PoissonStep(exact=True).swept(objective, genes, usages)
-    trace = [*descent.trace[:-1], objective.value(state.genes, state.moments)]
-    return replace(descent, objective=objective, state=state, trace=trace), 0.0
-
-
-def _refined(objective: AnyObjective, state: State, step: UsageStep, settings: Settings) -> Descent:
-    source = objective.problem.source
-    source.runtime.progress.plan("refining on all cells", cells=min(settings.max_iter, _USUAL_PASSES) * source.n_rows)
-    return descend(objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=1)
+    return _result(problem, *settings.loss.finish(problem, descent, cells, settings), runs, len(cells), settings.loss)
 
 
 def fit_in_memory(
     objective: AnyObjective, initial: Start, settings: Settings, tick: float = 0, window: int = _WINDOW_IN_MEMORY
 ) -> Descent:
     """The paper's descent, on a problem that `Problem.sample` gave."""
-    genes, usages = initial
-    step: PoissonStep | ByColumn
-    if isinstance(objective, PoissonObjective):
-        step = PoissonStep()
-        state = step.swept(objective, genes, usages.T)
-    else:
-        step = ByColumn(objective.problem, settings.seed)
-        state = step.swept(genes, usages, np.zeros(len(usages)))
+    state, step = settings.loss.first_step(objective, initial, settings.seed)
     return descend(objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=window, tick=tick)
 
 
@@ -171,7 +97,7 @@ def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[D
 
 
 def _result(
-    problem: Problem, descent: Descent, usage_residual: float, runs: np.ndarray | None, n_sampled: int, loss: str
+    problem: Problem, descent: Descent, usage_residual: float, runs: np.ndarray | None, n_sampled: int, loss: Loss
 ) -> NmfFit:
     state = descent.state
     programs, usages = state.genes.programs, state.usages
@@ -187,7 +113,7 @@ def _result(
         prices=state.prices[order],
         order=order,
         variance_ratio=shares[order],
-        stability=None if runs is None else stabilities(runs, programs[order], loss).mean(axis=0),
+        stability=None if runs is None else stabilities(runs, programs[order], loss.gene_noise(runs)).mean(axis=0),
         penalty=descent.objective.penalty,
         relative_error=descent.objective.relative_error(state.genes, state.moments),
         kkt_residual=max(descent.objective.kkt_residual(state.genes, state.moments), usage_residual),

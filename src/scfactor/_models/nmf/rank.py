@@ -8,7 +8,8 @@ import numpy as np
 from scfactor._engine.resources import require_memory
 from scfactor._models.nmf.consensus import consensus_programs, stabilities
 from scfactor._models.nmf.descent import AnyObjective
-from scfactor._models.nmf.fit import Settings, fit_in_memory, sample_size
+from scfactor._models.nmf.fit import fit_in_memory, sample_size
+from scfactor._models.nmf.losses import Settings
 from scfactor._models.nmf.problem import Problem
 from scfactor._models.rank import RankChoice
 
@@ -38,7 +39,8 @@ def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: S
             errors[index, restart] = error
             runs[index].append(programs)
             progress.step(len(programs))
-    silhouettes = [stabilities(own, consensus_programs(own, own[0]), settings.loss) for own in map(np.array, runs)]
+    noise = settings.loss.gene_noise
+    silhouettes = [stabilities(own, consensus_programs(own, own[0]), noise(own)) for own in map(np.array, runs)]
     by_restart = np.array([own.mean(axis=1) for own in silhouettes])
     by_program = [np.sort(own.mean(axis=0))[::-1] for own in silhouettes]
     table = {
