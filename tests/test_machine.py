@@ -10,7 +10,7 @@ import pytest
 from inputs.calls import data_for, fit
 from numba.core.caching import IndexDataCacheFile
 
-from scfactor._engine import kernel_cache, resources
+from scfactor._engine import jit, resources
 from scfactor._models.spca import moments
 
 GROUPS = {
@@ -79,7 +79,7 @@ def run_kernel(tmp_path, monkeypatch):
     path.write_text("from scfactor._engine.jit import kernel\n@kernel\ndef add(x):\n    return x + CONSTANT\n")
 
     def run(constant, digest):
-        monkeypatch.setattr(kernel_cache, "_sources_digest", lambda path: digest)
+        monkeypatch.setattr(jit, "_sources_digest", lambda path: digest)
         specification = importlib.util.spec_from_file_location("adding", path)
         module = importlib.util.module_from_spec(specification)
         monkeypatch.setitem(sys.modules, "adding", module)
@@ -101,12 +101,12 @@ def test_a_change_to_any_source_compiles_again_and_leaves_no_old_code(run_kernel
 def test_the_key_of_a_kernel_follows_the_files_that_it_imports_at_any_remove(tmp_path, monkeypatch):
     (package := tmp_path / "scfactor").mkdir()
     sources = {"a": "from scfactor.b import f", "b": "from scfactor import (\n    c,\n)", "c": "X = 1", "d": "X = 1"}
-    monkeypatch.setattr(kernel_cache, "_ROOT", tmp_path)
+    monkeypatch.setattr(jit, "_ROOT", tmp_path)
 
     def key(**changes):
         for name, text in (sources | changes).items():
             (package / f"{name}.py").write_text(text)
-        return kernel_cache._sources_digest.__wrapped__(package / "a.py")
+        return jit._sources_digest.__wrapped__(package / "a.py")
 
     assert key() == key(d="X = 2") != key(c="X = 2")
 

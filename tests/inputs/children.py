@@ -58,7 +58,7 @@ def endless_fits():
     from inputs.calls import FITS, assert_same, contents, data_for, fit
     from tqdm import tqdm
 
-    from scfactor._engine.progress import Progress
+    from scfactor._engine.runtime import Progress
 
     tqdm.monitor_interval = 0  # on a slow machine a bar appears, and tqdm would keep a thread of its own
     plan = Progress.plan

@@ -13,7 +13,7 @@ from large_support import FITS, annotated, assert_same_fit, contents, difference
 
 import scfactor as sf
 from scfactor._engine import Partial, Runtime, open_source
-from scfactor._engine.progress import Progress
+from scfactor._engine.runtime import Progress
 
 CHUNKS = {"one": -1, "small": (197, -1), "uneven": ((1, 20_000, 0, 13, 9000, 4986), (7, 53))}
 

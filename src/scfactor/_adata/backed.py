@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from scfactor._engine.stored_arrays import reporting_damage
+from scfactor._engine.file_checks import reporting_damage
 
 
 def read_x(adata: AnnData) -> Any:

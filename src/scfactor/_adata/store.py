@@ -17,7 +17,7 @@ from scfactor._adata.backed import is_backed_view, twin, view_parts
 from scfactor._adata.design import text_array
 from scfactor._adata.frames import drop_column, is_mudata
 from scfactor._adata.selection import Selection, check_adata
-from scfactor._engine.forking import fork_safe
+from scfactor._engine.jit import fork_safe
 from scfactor._models.rank import RankChoice
 
 FORMAT_VERSION = 2

@@ -8,8 +8,7 @@ import numpy as np
 from scfactor._engine.block import Block
 from scfactor._engine.readers import is_dask, make_reader
 from scfactor._engine.runtime import Runtime
-from scfactor._engine.source import BlockSource, LocalSource
-from scfactor._engine.sums import GroupSums, Partial, Rows, Sums
+from scfactor._engine.source import BlockSource, GroupSums, LocalSource, Partial, Rows, Sums
 
 __all__ = [
     "Block",

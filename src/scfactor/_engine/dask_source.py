@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from operator import getitem
 from typing import Any, NamedTuple
 from uuid import uuid4
 
+import cloudpickle
 import dask
 import numpy as np
 from dask.base import get_scheduler
@@ -16,16 +20,22 @@ from dask.optimization import cull
 from dask.task_spec import List, Task, TaskRef
 from dask.threaded import get as threaded_get
 from dask.utils import parse_bytes
+from scipy import sparse
 
-from scfactor._engine import dask_tasks as tasks
-from scfactor._engine.block import Block
-from scfactor._engine.dask_tasks import Parcel, Span, array_bytes
-from scfactor._engine.lazy_files import arose_in_reading, files_behind
-from scfactor._engine.readers import direct_file, is_dask, make_reader
-from scfactor._engine.runtime import Runtime
-from scfactor._engine.source import BlockFunction, BlockSource, Piece, block_bounds, rows_between
-from scfactor._engine.stored_arrays import damaged
-from scfactor._engine.sums import Partial, Rows
+from scfactor._engine.block import Block, as_block, stack
+from scfactor._engine.readers import checking_files, direct_file, files_behind, is_dask, make_reader
+from scfactor._engine.runtime import Runtime, serial_blas
+from scfactor._engine.source import (
+    BlockFunction,
+    BlockSource,
+    Partial,
+    Piece,
+    Rows,
+    Sums,
+    add_into,
+    block_bounds,
+    rows_between,
+)
 
 _TREE_WIDTH = 4
 _LEAST_TASKS, _MOST_BLOCKS_PER_TASK = 32, 8
@@ -88,7 +98,7 @@ class DaskSource(BlockSource):
             # A chunk that two tasks share is cut where it lies, so that each is sent only its part.
             keys = [(name, index, column, first, last) for column in range(len(grid[index]))]
             for key, chunk in zip(keys, grid[index], strict=True):
-                self._chunk_graph[key] = Task(key, tasks.cut, TaskRef(chunk), max(first - low, 0), last - low)
+                self._chunk_graph[key] = Task(key, _cut, TaskRef(chunk), max(first - low, 0), last - low)
             return List(*map(TaskRef, keys))
 
         def bands(first: int, last: int) -> Any:
@@ -105,28 +115,18 @@ class DaskSource(BlockSource):
         wanted[cells] = True
         spans = [bounds for bounds in self._spans if wanted[bounds[0] : bounds[-1]].any()]
         self.runtime.progress.visit(self.n_rows - sum(bounds[-1] - bounds[0] for bounds in spans))
-        pieces = self._over(spans, tasks.take_wanted, None, {"wanted": wanted})
+        pieces = self._over(spans, _take_wanted, None, {"wanted": wanted})
         return [block for _, part in pieces for block in part.sums.get("blocks", ())]
 
     def _over(self, spans: Sequence[list[int]], function: BlockFunction, shared: Any, rows: Rows) -> Iterator[Piece]:
         job = Parcel.measured((function, shared, self._columns))
-        step = -(-len(spans) // (array_bytes(rows) // _GRAPH_BYTES + 1))
+        step = -(-len(spans) // (_array_bytes(rows) // _GRAPH_BYTES + 1))
         compute = self._on_cluster if hasattr(self._client, "scheduler_info") else self._here
-        try:
+        with checking_files(self._files):
             for at in range(0, len(spans), step):
                 plan = self._plan(spans[at : at + step], job, rows)
                 for key, parcel in compute(plan):
                     yield from [(0, Partial(parcel.value))] if key == plan.total else parcel.value
-        except Exception as error:
-            if arose_in_reading(error) and not isinstance(error, MemoryError):
-                raise damaged(error) from error
-            self._check_files()
-            raise
-        self._check_files()
-
-    def _check_files(self) -> None:
-        for file in self._files:
-            file.check()
 
     def _plan(self, spans: Sequence[list[int]], job: Parcel, rows: Rows) -> _Plan:
         graph: dict[Any, Any] = {}
@@ -138,19 +138,17 @@ class DaskSource(BlockSource):
             return TaskRef(key)
 
         # As one task's result, the parameters are sent once and then pass from worker to worker.
-        broadcast, n_bytes = submit("broadcast", tasks.hand_over, job), job.n_bytes
+        broadcast, n_bytes = submit("broadcast", _hand_over, job), job.n_bytes
         level, by_cell = [], {}
         for bounds in spans:
             first, last = bounds[0], bounds[-1]
             span = Span(bounds, rows_between(rows, first, last), self._layer_names)
-            result = submit("blocks", tasks.run, span, broadcast, *(given(first, last) for given in self._inputs))
+            result = submit("blocks", _run, span, broadcast, *(given(first, last) for given in self._inputs))
             level.append(submit("sums", getitem, result, 0))
             by_cell[submit("cells", getitem, result, 1).key] = last - first
-            n_bytes += array_bytes(span.rows) + _BYTES_PER_TASK
+            n_bytes += _array_bytes(span.rows) + _BYTES_PER_TASK
         while len(level) > 1:
-            level = [
-                submit("add", tasks.add, *level[at : at + _TREE_WIDTH]) for at in range(0, len(level), _TREE_WIDTH)
-            ]
+            level = [submit("add", _add, *level[at : at + _TREE_WIDTH]) for at in range(0, len(level), _TREE_WIDTH)]
         if self._chunk_graph:
             graph = cull(self._chunk_graph | graph, [level[0].key, *by_cell])[0]
         return _Plan(graph, level[0].key, by_cell, n_bytes)
@@ -182,3 +180,88 @@ class DaskSource(BlockSource):
         finally:
             for future in futures:
                 future.release()
+
+
+@dataclass(eq=False)
+class Parcel:
+    """Keeps dask from searching a value for tasks, and tells it the cost of moving the value."""
+
+    value: Any
+    n_bytes: int = 0
+
+    @classmethod
+    def measured(cls, value: Any) -> Parcel:
+        buffers: list[pickle.PickleBuffer] = []
+        n_bytes = len(cloudpickle.dumps(value, 5, buffers.append))
+        return cls(value, n_bytes + sum(buffer.raw().nbytes for buffer in buffers))
+
+    def __sizeof__(self) -> int:
+        return self.n_bytes
+
+
+@dataclass(eq=False)
+class Span:
+    """The rows of one task."""
+
+    bounds: list[int]
+    """Of its blocks."""
+    rows: Rows
+    layer_names: list[str]
+
+
+def _array_bytes(values: Mapping[str, Any]) -> int:
+    return sum(getattr(value, "nbytes", 0) for value in values.values())
+
+
+def _run(span: Span, job: Parcel, *matrices: Parcel | Sequence[Sequence[Any]]) -> tuple[Parcel, Parcel]:
+    """The sums and the arrays by cell of one span. A matrix is a file, a block, or a grid of chunks."""
+    function, shared, columns = job.value
+    start = span.bounds[0]
+    read, *layer_readers = (_reader(matrix, columns, start) for matrix in matrices)
+    total: Sums = {}
+    by_cell: list[Piece] = []
+    with serial_blas:
+        for first, last in pairwise(bound - start for bound in span.bounds):
+            layers = {name: own(first, last) for name, own in zip(span.layer_names, layer_readers, strict=True)}
+            block = replace(read(first, last), start=start + first, layers=layers)
+            part = function(block, rows_between(span.rows, first, last), shared)
+            add_into(total, part.sums)
+            by_cell.append((block.start, Partial(rows=part.rows)))
+    return Parcel(total, _array_bytes(total)), Parcel(by_cell, sum(_array_bytes(part.rows) for _, part in by_cell))
+
+
+def _cut(chunk: Any, first: int, last: int) -> Any:
+    return (chunk.tocsr() if sparse.issparse(chunk) and chunk.format != "csc" else chunk)[first:last]
+
+
+def _add(*parts: Parcel) -> Parcel:
+    total: Sums = {}
+    for part in parts:
+        add_into(total, part.value)
+    return Parcel(total, _array_bytes(total))
+
+
+def _take_wanted(block: Block, rows: Rows, _shared: None) -> Partial:
+    return Partial({"blocks": [block.take(np.flatnonzero(rows["wanted"]))]})
+
+
+def _hand_over(parcel: Parcel) -> Parcel:
+    return parcel
+
+
+def _reader(matrix: Any, columns: np.ndarray | None, start: int) -> Callable[[int, int], Block]:
+    """Of rows counted from `start`."""
+    if not isinstance(matrix, Parcel):
+        return stack([as_block(_side_by_side(chunks), columns) for chunks in matrix]).rows
+    if isinstance(matrix.value, Block):
+        return matrix.value.rows
+    read = matrix.value.reader(columns)
+    return lambda first, last: read(start + first, start + last)
+
+
+def _side_by_side(chunks: Sequence[Any]) -> Any:
+    if len(chunks) == 1:
+        return chunks[0]
+    if any(map(sparse.issparse, chunks)):
+        return sparse.hstack([sparse.csr_array(chunk) for chunk in chunks], "csr")
+    return np.hstack(chunks)

@@ -1,25 +1,98 @@
-"""How every kernel is compiled: lazily, serial, without the GIL, and cached on disk where possible."""
+"""How every kernel is compiled: lazily, serial, without the GIL, and cached on disk where possible.
 
+Numba's own cache notices a change only in a kernel's file, though the kernel holds code from many. This one is keyed
+on all the sources that the file imports, at any remove. Whatever goes wrong with it costs only the time to compile.
+"""
+
+import hashlib
+import os
+import re
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
-from scfactor._engine.forking import fork_safe
-from scfactor._engine.kernel_cache import cached
+from scfactor._engine.runtime import announce_compiling
+
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(r"^ *from (scfactor[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+Kernel = Callable[..., Any]
+
+_EXACT: dict[str, Any] = {"error_model": "numpy"}
+# "nnan" and "ninf" stay off: NaN marks a missing value and infinity a step out of bounds.
+_FAST = _EXACT | {"fastmath": {"contract", "reassoc", "arcp", "nsz", "afn"}}
+_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def fork_safe(lock: Any) -> Any:
+    """Make a fork wait for `lock`: the thread that holds it would not exist in the child, to release it."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release)
+    return lock
+
 
 compiler_lock = fork_safe(global_compiler_lock)
 """Numba holds it whenever it compiles, or loads from its cache."""
 
-# "nnan" and "ninf" stay off: NaN marks a missing value and infinity a step out of bounds.
-_FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}
-_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 
-Kernel = Callable[..., Any]
+@cache
+def _imported(path: Path) -> set[Path]:
+    """The package's files that `path` imports from."""
+    found = set()
+    for module, names in _IMPORT.findall(path.read_text("utf-8")):
+        base = _ROOT.joinpath(*module.split("."))
+        found |= {base.with_suffix(".py"), *(base / f"{name}.py" for name in ["__init__", *re.findall(r"\w+", names)])}
+    return {file for file in found if file.is_file()}
+
+
+@cache
+def _sources_digest(path: Path) -> str:
+    files, added = set(), {path}
+    while added:
+        files |= added
+        added = set().union(*map(_imported, added)) - files
+    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(files))).hexdigest()[:12]
+
+
+class _PackageCache(FunctionCache):
+    def __init__(self, function: Kernel) -> None:
+        super().__init__(function)
+        # With the digest in the name, an index can never point at the code of other sources.
+        self._digest = _sources_digest(Path(function.__code__.co_filename))
+        name = f"{self._impl.filename_base}.{self._digest}"
+        self._cache_file = IndexDataCacheFile(self.cache_path, name, self._digest)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        found = None
+        with suppress(Exception):  # a damaged file can fail in any way
+            found = super().load_overload(signature, context)
+        if found is None:
+            announce_compiling()
+        return found
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            kernel, python = self._impl.filename_base.split("-")[0], self._impl.filename_base.split(".")[-1]
+            for path in Path(self.cache_path).glob(f"{kernel}-*.{python}.*nb[ci]"):
+                if self._digest not in path.name:
+                    path.unlink(missing_ok=True)
+            super().save_overload(signature, compiled)
+
+
+def _cached(compiled: Any, function: Kernel) -> Any:
+    """Give numba's wrapper of `function` this cache, if there is a folder for it."""
+    with suppress(RuntimeError, OSError):
+        compiled._cache = _PackageCache(function)
+    return compiled
 
 
 def plain(values: Any, dtype: type | None = None) -> np.ndarray:
@@ -41,40 +114,36 @@ def plain_fields(values: tuple[Any, ...]) -> Any:
 
 def kernel(function: Kernel) -> Kernel:
     """Compile a loop whose sums may be reordered, which lets them vectorise."""
-    return cached(numba.njit(nogil=True, fastmath=_FAST_MATH, no_cfunc_wrapper=True, **_OPTIONS)(function), function)
+    return _cached(numba.njit(nogil=True, no_cfunc_wrapper=True, **_FAST)(function), function)
 
 
 def exact_kernel(function: Kernel) -> Kernel:
     """Compile a loop that keeps IEEE arithmetic in the order written."""
-    return cached(numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function), function)
+    return _cached(numba.njit(nogil=True, no_cfunc_wrapper=True, **_EXACT)(function), function)
 
 
 def inline(function: Kernel) -> Kernel:
     """Compile a scalar helper that only kernels call, and that LLVM folds into their loops."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return numba.njit(fastmath=_FAST_MATH, **_OPTIONS, **options)(function)
+    return numba.njit(forceinline=True, **_FAST, **_NO_WRAPPERS)(function)
 
 
 def subroutine(function: Kernel) -> Kernel:
     """Compile a loop that only kernels call, which saves the time of its Python wrapper."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(fastmath=_FAST_MATH, **_OPTIONS, **options)(function)
+    return numba.njit(**_FAST, **_NO_WRAPPERS)(function)
 
 
 def row_loop(function: Kernel) -> Kernel:
     """A `subroutine` that allocates nothing, so that it need not count references to the rows it slices."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(fastmath=_FAST_MATH, **_OPTIONS, **options)(function)
+    return numba.njit(_nrt=False, **_FAST, **_NO_WRAPPERS)(function)
 
 
 def formula(function: Kernel) -> Kernel:
     """Like `inline`, but it stays a plain function, so that a closure over it can be cached."""
-    return register_jitable(fastmath=_FAST_MATH, forceinline=True, **_OPTIONS)(function)
+    return register_jitable(forceinline=True, **_FAST)(function)
 
 
 def callback(function: Kernel, signature: Any) -> Any:
     """Compile now, as a C function: a kernel that calls it by `.address` need not be compiled again."""
-    options = {"fastmath": _FAST_MATH, **_OPTIONS}
-    compiled = cached(CFunc(function, (signature.args, signature.return_type), {}, options), function)
+    compiled = _cached(CFunc(function, (signature.args, signature.return_type), {}, dict(_FAST)), function)
     compiled.compile()
     return compiled

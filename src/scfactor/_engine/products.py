@@ -7,7 +7,7 @@ import numpy as np
 
 from scfactor._engine.block import Block
 from scfactor._engine.jit import kernel, plain
-from scfactor._engine.lanes import WIDTH, add_multiple, aligned_zeros, load, store
+from scfactor._engine.simd import WIDTH, add_multiple, aligned_zeros, load, store
 
 
 def as_panels(matrix: np.ndarray, dtype: type = np.float64) -> np.ndarray:

@@ -1,13 +1,17 @@
-"""The threads of one call."""
+"""The threads and the progress bar of one call."""
 
 from __future__ import annotations
 
 import os
+import sys
 import threading
+import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
@@ -15,8 +19,80 @@ from typing import Any, TypeVar
 import scipy.linalg  # noqa: F401  # loads the BLAS that kernels call before it is limited
 from threadpoolctl import ThreadpoolController
 
-from scfactor._engine.progress import Progress
 from scfactor._engine.resources import usable_cores
+
+_QUIET_SECONDS = 3.0
+_LONGER = " (continued)"
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+
+_shown: set[Progress] = set()
+"""Those of running calls that did not ask for silence."""
+_announced = False
+
+
+def announce_compiling() -> None:
+    """Say once why a call is slow."""
+    global _announced
+    if _shown and not _announced:
+        _announced = True
+        print("scfactor is compiling its code for this computer. Later calls and sessions reuse it.", file=sys.stderr)
+
+
+class Progress:
+    """One bar that follows the stages of a call. With `show=None` it appears once the call proves long."""
+
+    def __init__(self, title: str, show: bool | None) -> None:
+        self._title, self._show = title, show
+        self._opened = time.monotonic()
+        self._bar: Any = None
+        self._label, self._total, self._done, self._in_cells = "", 0.0, 0.0, True
+
+    def plan(self, label: str, *, cells: float | None = None, steps: float | None = None) -> None:
+        """Begin a stage of so many visits to `cells`, which sources count, or of `steps`, counted by `step`."""
+        self._label, self._done = label, 0.0
+        self._total, self._in_cells = float(cells or steps or 1), steps is None
+        if self._bar is not None:
+            self._bar.set_description_str(f"{self._title}, {label}", refresh=False)
+            self._bar.initial = 0
+            self._bar.reset(self._total)
+
+    def expect(self, n_cells: int) -> None:
+        """A pass begins. If the stage needs more of them than was planned, the bar starts again."""
+        if self._in_cells and self._total and self._total - self._done < 0.5 * n_cells:
+            self.plan(self._label.removesuffix(_LONGER) + _LONGER, cells=max(n_cells, self._total / 2))
+
+    def visit(self, n_cells: float) -> None:
+        self._advance(n_cells if self._in_cells else 0)
+
+    def step(self, n_steps: float = 1) -> None:
+        self._advance(0 if self._in_cells else n_steps)
+
+    def open(self) -> None:
+        if self._show is not False:
+            _shown.add(self)
+
+    def close(self) -> None:
+        _shown.discard(self)
+        if self._bar is not None:
+            self._bar.close()
+
+    def _advance(self, amount: float) -> None:
+        amount = max(min(amount, self._total - self._done), 0)
+        self._done += amount
+        if self._bar is not None:
+            self._bar.update(amount)
+        elif self._total and (self._show or (self._show is None and self._is_long())):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # without ipywidgets tqdm warns, then draws a text bar
+                from tqdm.auto import tqdm
+            title = f"{self._title}, {self._label}"
+            # Workers report in bursts, so the time left comes from the stage's mean speed.
+            style = {"bar_format": _FORMAT, "leave": False, "smoothing": 0, "mininterval": 0.2, "miniters": 0}
+            self._bar = tqdm(desc=title, total=self._total, initial=self._done, **style)
+
+    def _is_long(self) -> bool:
+        return time.monotonic() - self._opened > _QUIET_SECONDS
+
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -51,6 +127,13 @@ class _SerialBlas:
 
 _controller = cache(ThreadpoolController)
 serial_blas = _SerialBlas()
+_outermost: ContextVar[Runtime | None] = ContextVar("scfactor_runtime", default=None)
+
+
+def call_state() -> dict[Any, Any]:
+    """What the running call remembers of its files. It lasts as long as the outermost `Runtime` of this thread."""
+    runtime = _outermost.get()
+    return {} if runtime is None or runtime.state is None else runtime.state
 
 
 class Runtime:
@@ -62,12 +145,16 @@ class Runtime:
         n_jobs = -1 if n_jobs is None else int(n_jobs)
         self.n_jobs = n_jobs if n_jobs > 0 else max(1, usable_cores() + 1 + n_jobs)
         self.progress = Progress(title, progress)
+        self.state: dict[Any, Any] | None = None
         self._pool: ThreadPoolExecutor | None = None
         self._most_in_flight = self.n_jobs + 3
 
     def __enter__(self) -> Runtime:
         serial_blas.__enter__()
         self.progress.open()
+        if (outer := _outermost.get()) is None or outer.state is None:
+            self.state = {}
+            _outermost.set(self)
         if self.n_jobs > 1:
             self._pool = ThreadPoolExecutor(self.n_jobs, thread_name_prefix="scfactor")
         return self
@@ -82,7 +169,7 @@ class Runtime:
             elif self._pool is not None:
                 self._pool.shutdown(cancel_futures=True)
         finally:
-            self._pool = None
+            self._pool = self.state = None
             self.progress.close()
             serial_blas.__exit__()
 

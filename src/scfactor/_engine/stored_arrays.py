@@ -16,74 +16,12 @@ import h5py
 import numpy as np
 from h5py._objects import phil
 
+from scfactor._engine.file_checks import PROBE_BYTES, check_whole, reporting_damage
+
 # Ranges that begin in one such stretch of values share a read, where each read is dear.
 _STRETCH = 2**20
 # Shorter reads are of single cells, after which the next bytes are not wanted.
 _LEAST_BYTES_TO_READ_AHEAD = 2**17
-_N_PROBES, _PROBE_BYTES = 3, 1024
-
-
-def damaged(detail: object) -> OSError:
-    return OSError(f"The matrix cannot be read: its file is closed, truncated or damaged ({detail}).")
-
-
-@contextmanager
-def reporting_damage() -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:  # every codec has an exception of its own
-        raise damaged(error) from error
-
-
-def check_whole(file: h5py.File) -> None:
-    """HDF5 checks a file's length only on opening it, and afterwards reads zeros beyond its end."""
-    if file.driver == "sec2" and file.mode == "r" and os.name == "posix":
-        found, expected = os.fstat(file.id.get_vfd_handle()).st_size, file.id.get_filesize()
-        if found < expected:
-            raise OSError(f"{file.filename} has {found:,} of its {expected:,} bytes")
-
-
-def check_chunks(group: Any) -> None:
-    """zarr reads a chunk that is gone as zeros, and writes none that is all zeros. A sparse matrix has few such."""
-    if not hasattr(group["data"], "store"):
-        return
-    for array in (group["indices"], group["data"]):
-        may_be_zero = 0 < array.shape[0] % array.chunks[0] < 8
-        if (n_missing := _n_missing_chunks(array)) > may_be_zero:
-            raise damaged(
-                f"{n_missing:,} chunks of {array.path} are missing; "
-                "if they held only stored zeros, write the matrix again after `eliminate_zeros()`"
-            )
-    if _n_missing_chunks(group["indptr"]) and not _begins_with_empty_rows(group):
-        raise damaged(f"chunks of {group['indptr'].path} are missing")
-
-
-def _n_missing_chunks(array: Any) -> int:
-    """Of a vector; 0 where its store cannot be listed, as over HTTP."""
-    try:
-        n_found = array.nchunks_initialized
-    except Exception:  # each kind of store refuses in its own way
-        return 0
-    store = getattr(array, "chunk_store", array.store)
-    if not n_found and type(store).__name__ not in {"LocalStore", "DirectoryStore", "ZipStore"}:
-        return 0
-    chunk, shard = array.chunks[0], (getattr(array, "shards", None) or array.chunks)[0]
-    n_files = -(-array.shape[0] // shard)
-    # Versions of zarr count a shard as one chunk, or as all that it can hold.
-    counts_as_whole = n_found in {n_files, n_files * (shard // chunk), -(-array.shape[0] // chunk)}
-    return 0 if counts_as_whole else max(n_files - n_found // (shard // chunk), 1)
-
-
-def _begins_with_empty_rows(group: Any) -> bool:
-    """Whether the zeros among the row pointers are true. If not, the first row that has values holds many rows."""
-    with reporting_damage():
-        pointers, n_stored = group["indptr"][:].astype(np.int64), group["indices"].shape[0]
-        if pointers[-1] != n_stored or np.any(np.diff(pointers) < 0):
-            return False
-        length = int(pointers[np.argmax(pointers > 0)])
-        return length <= group.attrs["shape"][1] and len(np.unique(group["indices"][:length])) == length
 
 
 class StoredArray:
@@ -146,10 +84,10 @@ class _ByChunk(StoredArray):
         raise NotImplementedError
 
     def agrees_with_h5py(self) -> bool:
-        """On a few rows at both ends and in between."""
+        """On a few rows at both ends and in the middle."""
         length = len(self.array)
-        step = min(max(_PROBE_BYTES // self._row_bytes, 1), length)
-        for start in np.unique(np.linspace(0, length - step, _N_PROBES).astype(np.int64)).tolist():
+        step = min(max(PROBE_BYTES // self._row_bytes, 1), length)
+        for start in {0, (length - step) // 2, length - step}:
             expected = self[start : start + step].tobytes()
             try:
                 if self.ranges(np.array([start]), np.array([start + step])).tobytes() != expected:

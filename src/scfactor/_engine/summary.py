@@ -8,8 +8,7 @@ import numpy as np
 
 from scfactor._engine.block import Block, as_block
 from scfactor._engine.jit import exact_kernel
-from scfactor._engine.source import BlockSource
-from scfactor._engine.sums import GroupSums, Largest, Partial, Rows, present_groups
+from scfactor._engine.source import BlockSource, GroupSums, Largest, Partial, Rows, present_groups
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from scfactor._engine import Block, BlockSource, GroupSums, Partial, Rows
 from scfactor._engine.products import transposed_times
-from scfactor._engine.sums import present_groups
+from scfactor._engine.source import present_groups
 from scfactor._models.design import Design, group_means
 from scfactor._models.nmf.nnls import Nnls
 

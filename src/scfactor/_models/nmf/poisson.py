@@ -15,7 +15,7 @@ from scipy.special import logit, xlogy
 from scfactor._engine import Block, GroupSums, Partial, Rows
 from scfactor._engine.block import as_block
 from scfactor._engine.products import transposed_times
-from scfactor._engine.sums import present_groups
+from scfactor._engine.source import present_groups
 from scfactor._models.design import group_sums
 from scfactor._models.nmf.objective import SPARSITY_SLACK
 from scfactor._models.nmf.poisson_rows import descend_rows

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from scfactor._engine import Runtime
-from scfactor._engine.progress import Progress
+from scfactor._engine.runtime import Progress
 
 Product = Callable[[np.ndarray], np.ndarray]
 _PRODUCT_ROWS = 256

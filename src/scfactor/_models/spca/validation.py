@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from scfactor._engine.progress import Progress
+from scfactor._engine.runtime import Progress
 from scfactor._models.spca.covariance import Covariance
 from scfactor._models.spca.sparse_pca import Problem, fit_sparse_pca
 from scfactor._models.spca.subspace import leading_subspace

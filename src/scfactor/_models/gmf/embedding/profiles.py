@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scfactor._engine.jit import kernel
-from scfactor._engine.native import gemm
-from scfactor._engine.simd import f32, fast_exp, fast_log1p
+from scfactor._engine.simd import f32, fast_exp, fast_log1p, gemm
 from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.svd import Operator, leading_svd
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scfactor._engine import Block, GroupSums, Partial, Rows, Sums
-from scfactor._engine.sums import present_groups
+from scfactor._engine.source import present_groups
 from scfactor._models.design import group_sums
 from scfactor._models.gmf.kernels.anchors import Assignment
 from scfactor._models.gmf.kernels.cell_kernel import GAIN, INFORMATION, LOSS, UNCONVERGED, CellPlan

@@ -10,9 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scfactor._engine.jit import kernel, row_loop
-from scfactor._engine.lanes import WIDTH
-from scfactor._engine.native import gemm
-from scfactor._engine.simd import f32, fast_exp
+from scfactor._engine.simd import WIDTH, f32, fast_exp, gemm
 from scfactor._models.gmf.kernels.packed import factorize, pack_products, solve
 from scfactor._models.gmf.kernels.tiles import ETA, GATHERED, MOVE, SCORE, WEIGHT, TileInput, Y, evaluate, load
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from scfactor._engine import Block, Rows
 from scfactor._engine.jit import plain, plain_fields
-from scfactor._engine.lanes import WIDTH, aligned_zeros
+from scfactor._engine.simd import WIDTH, aligned_zeros
 from scfactor._models.gmf.kernels.anchors import Placement
 from scfactor._models.gmf.kernels.cell_kernel import CellPlan, GeneSums, LightLoss, Scratch, sweep_block
 from scfactor._models.gmf.kernels.dense import GeneSide

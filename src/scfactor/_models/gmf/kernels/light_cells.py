@@ -13,9 +13,8 @@ import numpy as np
 
 from scfactor._engine import Block, GroupSums, Rows, Runtime, Sums
 from scfactor._engine.jit import kernel, plain, plain_fields
-from scfactor._engine.native import call_on_vectors, gemm
 from scfactor._engine.products import as_panels, times, transposed_times
-from scfactor._engine.simd import f32, fast_log
+from scfactor._engine.simd import call_on_vectors, f32, fast_log, gemm
 from scfactor._models.gmf.kernels.cell_kernel import LightLoss
 from scfactor._models.gmf.kernels.dense import GeneSide
 from scfactor._models.gmf.kernels.packed import products_of, unpacked

@@ -7,8 +7,7 @@ time are factorised and solved as the lanes of one SIMD value.
 import numpy as np
 
 from scfactor._engine.jit import kernel, plain, row_loop
-from scfactor._engine.lanes import WIDTH, aligned_zeros, load, multiply, store, subtract_product
-from scfactor._engine.simd import f32
+from scfactor._engine.simd import WIDTH, aligned_zeros, f32, load, multiply, store, subtract_product
 
 # All is in float32, so a pivot below this share of its diagonal is rounding error.
 _JITTER = 4e-6

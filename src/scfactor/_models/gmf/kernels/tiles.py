@@ -8,8 +8,7 @@ import numpy as np
 
 from scfactor._engine.hashing import entry_hash
 from scfactor._engine.jit import kernel, row_loop
-from scfactor._engine.native import call_on_vectors, gemm
-from scfactor._engine.simd import f32, fast_log
+from scfactor._engine.simd import call_on_vectors, f32, fast_log, gemm
 
 Csr = tuple[np.ndarray, np.ndarray, np.ndarray]
 
