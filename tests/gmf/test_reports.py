@@ -7,8 +7,8 @@ from gmf_support import means, planted, poisson_deviance
 from support import dense, quiet
 
 import scfactor as sf
+from scfactor._models.gmf.fitting import descent
 from scfactor._models.gmf.fitting import fit as fit_module
-from scfactor._models.gmf.fitting.solvers import alternating
 from scfactor._models.gmf.kernels.cell_plan import Effort
 
 POISSON = {"family": "poisson", "penalty": 2.0, "parametrization": "B1"}
@@ -37,7 +37,7 @@ def test_steps_that_all_fail_are_no_convergence(monkeypatch):
         return move._replace(genes=move.genes + 1e3 * (np.arange(len(move.genes)) % 2)[:, None])
 
     start = sf.tl.gmf(planted(), 3, tol=1e-2, copy=True, **POISSON)
-    monkeypatch.setattr(alternating, "capped", uphill)
+    monkeypatch.setattr(descent, "capped", uphill)
     with pytest.warns(sf.ConvergenceWarning, match="no step lowered"), quiet("cells did not"):
         info = report(start, init="warm", tol=1e-9, **POISSON)
     assert (info["converged"], info["stop_reason"]) == (False, "no_descent")

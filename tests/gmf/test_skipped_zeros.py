@@ -27,8 +27,8 @@ def fitted(adata, **options):
 
 @pytest.mark.parametrize(("family", "alpha"), [("poisson", None), ("nb", 0.05)])
 def test_the_objective_is_near_the_exact_solvers_and_the_deviance_is_exact(family, alpha, sparse_counts, monkeypatch):
-    expansions, light_sums = [], sweep.light_sums
-    monkeypatch.setattr(sweep, "light_sums", lambda *a, **k: expansions.append(1) or light_sums(*a, **k))
+    expansions, block_sums = [], sweep.block_sums
+    monkeypatch.setattr(sweep, "block_sums", lambda *a, **k: expansions.append(1) or block_sums(*a, **k))
     exact = fitted(sparse_counts.copy(), family=family, dispersion=alpha, tol=1e-6)
     assert not expansions
     quick = fitted(sparse_counts.copy(), family=family, dispersion=alpha)

@@ -48,7 +48,7 @@ def test_a_layer_of_weights_travels_with_the_blocks(lazy_x, lazy_weights, counts
 
 
 def test_sgd_is_refused_where_it_would_fetch_the_matrix(counts, monkeypatch):
-    monkeypatch.setattr("scfactor._models.gmf.fitting.solvers.sgd._ENTRIES_IN_MEMORY", 2**19)
+    monkeypatch.setattr("scfactor._models.gmf.fitting.sgd.DENSE_ENTRIES", 2**19)
     with pytest.raises(ValueError, match="solver='auto'"):
         fitted("gmf", chunked(counts, 5000), solver="sgd")
 

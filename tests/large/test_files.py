@@ -148,7 +148,7 @@ def test_a_damaged_zarr_chunk_is_an_error(read, fault, files, tmp_path):
 
 
 def test_sgd_streams_a_file_in_parts(files, counts, monkeypatch):
-    monkeypatch.setattr("scfactor._models.gmf.fitting.solvers.sgd._ENTRIES_IN_MEMORY", 2**19)
+    monkeypatch.setattr("scfactor._models.gmf.fitting.sgd.DENSE_ENTRIES", 2**19)
     keywords = {"family": "poisson", "penalty": 5}
     found = fitted("gmf", backed(files("gmf", "gzip")), solver="sgd", **keywords)
     assert_same_fit("gmf", found, fitted("gmf", counts.copy(), solver="sgd", **keywords), exactly=True)

@@ -15,8 +15,7 @@ from scfactor._adata.frames import column, in_order
 from scfactor._adata.selection import Selection
 from scfactor._messages import check_integer, check_number, check_option, unknown
 from scfactor._models.gmf.embedding.pipeline import CORRECTIONS, Correction
-from scfactor._models.gmf.fitting.fit import Settings
-from scfactor._models.gmf.fitting.solvers import SOLVERS
+from scfactor._models.gmf.fitting.fit import SOLVERS, Settings
 from scfactor._models.gmf.model.likelihood import Likelihood
 from scfactor._models.gmf.result import PARAMETRIZATIONS
 

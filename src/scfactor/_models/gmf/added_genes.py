@@ -7,9 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from scfactor._engine.summary import Summary
-from scfactor._models.gmf.fitting.dispersion import from_moments
+from scfactor._models.gmf.fitting.dispersion import fit_inflation, from_moments
 from scfactor._models.gmf.fitting.gene_step import GeneSystems, capped, newton_move
-from scfactor._models.gmf.fitting.inflation import fit_inflation
 from scfactor._models.gmf.fitting.start import design_only
 from scfactor._models.gmf.fitting.tuning import WEIGHT_POWER
 from scfactor._models.gmf.kernels.cell_plan import FROZEN
@@ -49,9 +48,9 @@ def fit_added_genes(problem: Problem, summary: Summary, fitted: State, z: np.nda
         move, promised = newton_move(problem, state, found, GeneSystems.of(problem, state, found))
         move = capped(problem, state, found, move)
         move.add_to(state)
-        if found.genes.noise is not None and state.inflation is not None:
+        if step in _TUNING_STEPS and state.inflation is not None:
             fit_inflation(problem, state, part, mode)
-        elif found.genes.noise is not None:
+        elif step in _TUNING_STEPS:
             state.dispersion = from_moments(problem, state, found.genes.noise, [mode], 0.0)[0]
         elif step > _TUNING_STEPS[-1] and promised < _TOL * problem.n_genes:
             break

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scfactor._engine.resources import require_memory
 from scfactor._engine.summary import Summary
-from scfactor._models.gmf.fitting.solvers import SOLVERS
-from scfactor._models.gmf.fitting.solvers.alternating import alternate
-from scfactor._models.gmf.fitting.solvers.descent import Descent, Point, StopReason, resolution
+from scfactor._models.gmf.fitting import sgd
+from scfactor._models.gmf.fitting.descent import Descent, Point, StopReason, alternate
 from scfactor._models.gmf.fitting.stages import Stage, advance, plan_stages, restricted
 from scfactor._models.gmf.fitting.start import add_factors, settle_design
 from scfactor._models.gmf.fitting.tuning import Tuner
 from scfactor._models.gmf.kernels.anchors import Placement
 from scfactor._models.gmf.kernels.cell_plan import CONVERGED, FROZEN, ONE_STEP, PRECISE, ROUGH, Effort
-from scfactor._models.gmf.kernels.heavy import skipping_zeros
+from scfactor._models.gmf.kernels.heavy import skipping_zeros, turns_exact
 from scfactor._models.gmf.kernels.packed import n_packed
 from scfactor._models.gmf.kernels.sweep import Sweep, objective, sweep
 from scfactor._models.gmf.model.gauge import fisher_axes
@@ -33,8 +33,6 @@ _LEAST_TOL, _TOL_GROWTH, _MOST_CELLS_FOR_TOL, _OTHER_COLUMNS = 1.5e-4, 2.5e-9, 1
 _GLM_TOL = 1e-10
 # A tolerance below this asks for more than the expansion of the zeros can give.
 _TIGHT_TOL = 1e-4
-# If the exact sweep finds the expansion off by this share of the objective, the fit goes on without it.
-_POOR_EXPANSION = 1e-2
 # A sample's optimum is too rough to be worth reaching closely. The second gets a sweep for each so many cells.
 _FIRST_SAMPLE_TOL, _SECOND_SAMPLE_TOL, _CELLS_PER_SWEEP = 6e-4, 3e-4, 16_000
 # The negative binomial's α before it is first estimated: typical of UMI counts.
@@ -43,6 +41,23 @@ _FIRST_ALPHA = 0.1
 _MOST_PRECISE_CELLS = 50_000
 # A component is dead when a cell's counts say less of it than this share of the penalty.
 _DEAD = 2e-3
+
+
+class Solver(NamedTuple):
+    staged: bool = False
+    """Whether it runs on samples first."""
+    stochastic: bool = False
+    diagonal: bool = False
+    slack: float = 1.0
+    """A factor on the default tolerance, for a solver whose steps promise more than they keep."""
+
+
+SOLVERS = {
+    "auto": Solver(staged=True),
+    "airwls": Solver(),
+    "newton": Solver(diagonal=True, slack=4.0),
+    "sgd": Solver(staged=True, stochastic=True),
+}
 
 
 @dataclass(frozen=True)
@@ -75,20 +90,6 @@ class Settings:
         approximates = self.solver == "auto" and self.rank > 0 and (self.tol is None or self.tol >= _TIGHT_TOL)
         return skipping_zeros(problem, summary, layout) if approximates else problem
 
-    def sample_limits(self, stage: Stage, is_first: bool, n_iter: int) -> tuple[int, float]:
-        """The sweeps and the tolerance of a sample."""
-        budget = (self.max_iter - n_iter) // 2
-        if is_first:
-            return budget, _FIRST_SAMPLE_TOL
-        return min(budget, 2 + stage.problem.n_cells // _CELLS_PER_SWEEP), _SECOND_SAMPLE_TOL
-
-    def new_tuner(self, problem: Problem) -> Tuner:
-        modes = tuple(
-            given if isinstance(given, str) else "fixed" if likelihood.family.inflated else None
-            for given, (_, likelihood) in zip(self.dispersion, problem.likelihood.ranges, strict=True)
-        )
-        return Tuner(modes if any(modes) else None, self.penalty_factor if self.penalty is None else None)
-
 
 @dataclass(frozen=True)
 class Fit:
@@ -114,95 +115,125 @@ class Fit:
         return self.stop_reason == "tolerance"
 
 
-def start(
-    problem: Problem, null: State, settings: Settings, tuner: Tuner, rng: np.random.Generator
-) -> tuple[State, State]:
-    """The state of the design alone, and the first state with factors, for a problem in memory."""
-    _require_memory(problem, null.layout.width + settings.rank)
-    design = replace(null.copy(), penalty=settings.penalty or 0.0)
-    design.dispersion = np.ones(problem.n_genes)
-    for given, (own, likelihood) in zip(settings.dispersion, problem.likelihood.ranges, strict=True):
-        if isinstance(given, np.ndarray) or (given and likelihood.family.dispersion == "shape"):
-            design.dispersion[own] = given if isinstance(given, np.ndarray) else _FIRST_ALPHA
-    settle_design(problem, design, tuner)
-    if not settings.rank or isinstance(settings.init, State):
-        return design, design.copy()
-    return design, add_factors(problem, design, settings.rank, settings.init, rng)
+class Run:
+    """What the stages of one fit share: its settings, its estimates of the noise, and its descents so far."""
+
+    def __init__(self, problem: Problem, layout: Layout, settings: Settings, rng: np.random.Generator) -> None:
+        self.settings, self.rng, self.solver = settings, rng, SOLVERS[settings.solver]
+        self.descents: list[Descent] = []
+        modes = tuple(given if isinstance(given, str) else None for given in settings.dispersion)
+        inflated = any(likelihood.family.inflated for _, likelihood in problem.likelihood.ranges)
+        self.tuner = Tuner(modes, settings.penalty_factor if settings.penalty is None else None, inflated)
+        _require_memory(problem, layout.width + settings.rank)
+        if self.solver.stochastic:
+            sgd.check(problem)
+
+    @property
+    def n_sweeps(self) -> int:
+        return sum(descent.n_sweeps for descent in self.descents)
+
+    def design(self, problem: Problem, null: State) -> State:
+        """The fit without factors, of a problem in memory."""
+        state = replace(null.copy(), penalty=self.settings.penalty or 0.0, dispersion=np.ones(problem.n_genes))
+        for given, (own, likelihood) in zip(self.settings.dispersion, problem.likelihood.ranges, strict=True):
+            if isinstance(given, np.ndarray) or (given and likelihood.family.dispersion == "shape"):
+                state.dispersion[own] = given if isinstance(given, np.ndarray) else _FIRST_ALPHA
+        settle_design(problem, state, self.tuner)
+        return state
+
+    def start(self, stage: Stage, design: State, init: str | np.ndarray) -> State:
+        """With factors, from the `design` of the first stage."""
+        rank, init = self.settings.rank, init if isinstance(init, str) else init[stage.cells]
+        return add_factors(stage.problem, design, rank, init, self.rng) if rank else design.copy()
+
+    def resume(self, problem: Problem, earlier: State, design: State) -> State:
+        """An earlier state under this fit's settings. What it estimated is estimated once more."""
+        kept = {name: getattr(design, name) for name in ("penalty", "gene_penalty", "least_scale")}
+        if earlier.inflation is None or design.inflation is None:
+            kept["inflation"] = design.inflation
+        is_estimated = problem.spread([mode is not None for mode in self.tuner.modes])
+        state = replace(earlier, dispersion=np.where(is_estimated, earlier.dispersion, design.dispersion), **kept)
+        if self.tuner.pending:
+            sweep(problem, state, FROZEN, gene_sums=False)
+            self.tuner.update(problem, state)
+            self.tuner.update(problem, state)
+        return state
+
+    def descend(self, problem: Problem, state: State, max_sweeps: int, tol: float, first: Effort = ONE_STEP) -> Descent:
+        """It changes `state` in place."""
+        max_sweeps, tuner = min(max_sweeps, self.settings.max_iter - self.n_sweeps), self.tuner
+        if self.solver.stochastic:
+            descent = sgd.descend(problem, state, max_sweeps, tol, tuner, first, self.rng)
+        else:
+            # The Hessians of a second sample are close enough to those of all cells.
+            systems = self.descents[1].systems if len(self.descents) == 2 and first is not ONE_STEP else None
+            descent = alternate(problem, state, max_sweeps, tol, tuner, first, systems, diagonal=self.solver.diagonal)
+        self.descents.append(descent)
+        return descent
+
+    def through(self, stages: list[Stage], state: State, null: State, first: Stage) -> State:
+        """Descend on each stage in turn, from a `state` of the cells of `first`."""
+        for previous, stage in pairwise([first, *stages]):
+            problem, effort, budget = stage.problem, ONE_STEP, self.settings.max_iter - self.n_sweeps
+            if stage is not previous:
+                effort = ROUGH._replace(placement=Placement.of(previous.problem, state))
+                state = advance(state, previous, null, stage)
+            if stage is stages[-1]:
+                label, tol = "all cells", self.settings.tolerance(problem.n_cells if len(stages) > 1 else 0)
+            elif stage is first:
+                label, tol, budget = f"{problem.n_cells:,} cells", _FIRST_SAMPLE_TOL, budget // 2
+            else:
+                label, tol = f"{problem.n_cells:,} cells", _SECOND_SAMPLE_TOL
+                budget = min(budget // 2, 2 + problem.n_cells // _CELLS_PER_SWEEP)
+            expected = _TYPICAL_SWEEPS if stage is stages[0] else min(budget, 1 + 100_000 // problem.n_cells)
+            problem.source.runtime.progress.plan(label, cells=(expected + (stage is stages[-1])) * problem.n_cells)
+            self.descend(problem, state, budget, tol, effort)
+        return state
 
 
 def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> Fit:
     """`null` is the state of rank 0 that sums alone give."""
-    problem = settings.posed(problem, summary, null.layout)
-    _require_memory(problem, null.layout.width + settings.rank)
-    rng, solver, tuner = np.random.default_rng(settings.seed), SOLVERS[settings.solver], settings.new_tuner(problem)
-    solver.check(problem)
-    stages = plan_stages(problem, summary, settings.rank, rng)
-    sample, init = stages[0], settings.init
-    own_settings = replace(settings, init=init[sample.cells]) if isinstance(init, np.ndarray) else settings
-    problem.source.runtime.progress.plan("starting", cells=_STARTING_PASSES * sample.problem.n_cells)
-    design, state = start(sample.problem, restricted(null, sample), own_settings, tuner, rng)
-    previous, route = sample, stages if solver.staged and settings.rank else stages[-1:]
-    if isinstance(init, State):
-        state, previous, route = _resume(init, design, settings, tuner, stages[-1].problem), stages[-1], stages[-1:]
-    n_iter, systems, history = 0, None, []
-    for stage in route:
-        first = ONE_STEP
-        if stage is not previous:
-            first = ROUGH._replace(placement=Placement.of(previous.problem, state))
-            state = advance(state, previous, null, stage)
-        is_last = stage is stages[-1]
-        if is_last:
-            budget, tol = settings.max_iter - n_iter, settings.tolerance(problem.n_cells if len(route) > 1 else 0)
-        else:
-            budget, tol = settings.sample_limits(stage, stage is sample, n_iter)
-        expected = _TYPICAL_SWEEPS if stage is route[0] else min(budget, 1 + 100_000 // stage.problem.n_cells)
-        label = "all cells" if is_last else f"{stage.problem.n_cells:,} cells"
-        problem.source.runtime.progress.plan(label, cells=(expected + is_last) * stage.problem.n_cells)
-        descent = solver.descend(stage.problem, state, budget, tol, tuner=tuner, first=first, rng=rng, systems=systems)
-        systems = None if stage is sample else descent.systems
-        n_iter, previous = n_iter + descent.n_sweeps, stage
-        history += descent.history
-    state, last, trace = _finish(stages[-1].problem, summary, state, descent)
-    if abs(last.expansion_error) > _POOR_EXPANSION * trace[-1] and descent.stop_reason == "tolerance":
-        exact = replace(stages[-1].problem, sparsity=None)
-        problem.source.runtime.progress.plan("exact sweeps", cells=_STARTING_PASSES * problem.n_cells)
-        descent = alternate(exact, state, settings.max_iter - n_iter, tol)
-        n_iter, history = n_iter + descent.n_sweeps, history + descent.history
-        state, last, trace = _finish(exact, summary, state, descent)
-    history.append(Point(trace[-1], problem.n_cells, tuner.rounds))
-    reason = "unconverged_cells" if descent.stop_reason == "tolerance" and last.n_unconverged else descent.stop_reason
-    gain = _latent_gain(sample, design, state, last)
+    problem, progress = settings.posed(problem, summary, null.layout), problem.source.runtime.progress
+    run = Run(problem, null.layout, settings, np.random.default_rng(settings.seed))
+    stages = plan_stages(problem, summary, settings.rank, run.rng)
+    sample, whole = stages[0], stages[-1]
+    progress.plan("starting", cells=_STARTING_PASSES * sample.problem.n_cells)
+    design = run.design(sample.problem, restricted(null, sample))
+    if isinstance(settings.init, State):
+        route = [whole]
+        state = run.through(route, run.resume(whole.problem, settings.init, design), null, whole)
+    else:
+        route = stages if run.solver.staged and settings.rank else [whole]
+        state = run.through(route, run.start(sample, design, settings.init), null, sample)
+
+    descent = run.descents[-1]
+    state, last, value = _finish(summary, state, descent)
+    if descent.stop_reason == "tolerance" and turns_exact(problem, state, abs(last.expansion_error) / descent.scale):
+        progress.plan("exact sweeps", cells=_STARTING_PASSES * problem.n_cells)
+        tol = settings.tolerance(problem.n_cells if len(route) > 1 else 0)
+        descent = run.descend(whole.problem, state, settings.max_iter, tol)
+        state, last, value = _finish(summary, state, descent)
+
+    history = [point for each in run.descents for point in each.history]
     return Fit(
-        state,
-        last,
-        trace,
-        history,
-        reason,
-        descent.gradient_residual,
-        n_iter,
-        gain,
-        sample,
-        _modality_gains(sample, design, state),
+        state=state,
+        last=last,
+        trace=[*descent.trace, value],
+        history=[*history, Point(value, problem.n_cells, run.tuner.rounds)],
+        stop_reason="unconverged_cells"
+        if descent.stop_reason == "tolerance" and last.n_unconverged
+        else descent.stop_reason,
+        gradient_residual=descent.gradient_residual,
+        n_iter=run.n_sweeps,
+        latent_gain=_latent_gain(sample, design, state, last),
+        sample=sample,
+        modality_gains=_modality_gains(sample, design, state),
     )
 
 
-def _resume(earlier: State, design: State, settings: Settings, tuner: Tuner, problem: Problem) -> State:
-    """An earlier state under this fit's settings. What it estimated is estimated once more."""
-    state = replace(earlier, penalty=design.penalty, gene_penalty=design.gene_penalty, least_scale=design.least_scale)
-    if tuner.dispersion in {None, ("fixed",)}:
-        state.dispersion = design.dispersion
-    if state.inflation is None or design.inflation is None:
-        state.inflation = design.inflation
-    if tuner.pending:
-        sweep(problem, state, FROZEN, gene_sums=False)
-        tuner.update(problem, state)
-        tuner.update(problem, state)
-    return state
-
-
-def _finish(problem: Problem, summary: Summary, state: State, descent: Descent) -> tuple[State, Sweep, list[float]]:
+def _finish(summary: Summary, state: State, descent: Descent) -> tuple[State, Sweep, float]:
     """The last sweep converges the cells. If it shows that the last step was bad, that step is undone."""
-    seen = problem.n_cells - summary.gene_missing
+    problem, seen = descent.problem, descent.problem.n_cells - summary.gene_missing
     means = [summary.gene_sums[own].sum() / seen[own].sum() for own, _ in problem.likelihood.ranges]
     baseline = problem.likelihood.predictor(problem.spread(means))
     effort = (PRECISE if problem.n_cells <= _MOST_PRECISE_CELLS else CONVERGED)._replace(exact=True, near=True)
@@ -213,11 +244,10 @@ def _finish(problem: Problem, summary: Summary, state: State, descent: Descent) 
         return alive, last, objective(problem, alive, last)
 
     alive, last, value = converge()
-    trace = descent.trace
-    if trace and descent.last_move is not None and value - last.expansion_error > trace[-1] * (1 + resolution(problem)):
+    if descent.last_move is not None and descent.went_uphill(state, value - last.expansion_error):
         descent.last_move.times(-1).add_to(state)
-        alive, last, value = converge()
-    return alive, last, [*trace, value]
+        return converge()
+    return alive, last, value
 
 
 def _without_dead_components(state: State) -> State:

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scfactor._models.gmf.kernels.cell_plan import MAX_CHANGE
 from scfactor._models.gmf.kernels.packed import factorized, solved
 from scfactor._models.gmf.kernels.sweep import Sweep
 from scfactor._models.gmf.model.gauge import Gauge
 from scfactor._models.gmf.model.problem import Problem, State
 
-# The most that a step may change any η, judged on the cells of the highest leverage.
-_MAX_RISE, _MAX_FALL = 2.0, 6.0
+# The most that a step may raise any η, judged on the cells of the highest leverage.
+_MAX_RISE = 2.0
 _N_EXTREME_CELLS = 192
 
 
@@ -97,7 +98,7 @@ def capped(problem: Problem, state: State, found: Sweep, move: Move) -> Move:
     if len(cells) > _N_EXTREME_CELLS:
         leverage = np.einsum("ij,ij,j->i", cells, cells, scale)
         cells = cells[np.argpartition(leverage, -_N_EXTREME_CELLS)[-_N_EXTREME_CELLS:]]
-    fall = problem.likelihood.by_gene(lambda each: _MAX_FALL if each.is_log_counts else _MAX_RISE)
+    fall = problem.likelihood.by_gene(lambda each: MAX_CHANGE if each.is_log_counts else _MAX_RISE)
     steps = move.genes.astype(np.float32)
     # Most genes' steps are too short to come near the cap in any of these cells.
     reach = np.sqrt(np.einsum("ij,ij,j->i", cells, cells, scale).max() * (np.square(steps) @ (1 / scale)))

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from scfactor._engine.summary import Summary
-from scfactor._models.gmf.fitting.fit import Settings, start
-from scfactor._models.gmf.fitting.solvers import SOLVERS
-from scfactor._models.gmf.fitting.solvers.alternating import alternate
+from scfactor._models.gmf.fitting.descent import alternate
+from scfactor._models.gmf.fitting.fit import Run, Settings
 from scfactor._models.gmf.fitting.spectrum import working_spectrum
+from scfactor._models.gmf.fitting.stages import Stage, affordable_cells
 from scfactor._models.gmf.kernels.cell_plan import FROZEN, ONE_STEP
 from scfactor._models.gmf.kernels.sweep import sweep
 from scfactor._models.gmf.model.problem import Holdout, Problem, State
@@ -29,7 +29,7 @@ _PATH_PENALTY = 0.4
 # A rank starts from the fit of the rank above, which is close.
 _PATH_SWEEPS = 6
 # An eighth of the cells are sampled, within these bounds. A spectrum holds the sample's dense residuals.
-_SAMPLE_SIZES, _MOST_ENTRIES, _LEAST_CELLS = (6144, 32768), 2**24, 1024
+_SAMPLE_SIZES = (6144, 32768)
 # A spectrum is read after so many sweeps: its gaps open long before the fit converges.
 _SPECTRUM_SWEEPS = 4
 
@@ -41,7 +41,7 @@ class Selector:
         self._rng, self._settings = np.random.default_rng([settings.seed, 2]), settings
         problem = replace(settings, rank=1).posed(problem, summary, null.layout)
         size = int(np.clip(problem.n_cells // 8, *_SAMPLE_SIZES))
-        cells, _ = draw(problem, min(size, max(_MOST_ENTRIES // problem.n_genes, _LEAST_CELLS)), self._rng)
+        cells, _ = draw(problem, min(size, affordable_cells(problem.n_genes)), self._rng)
         problem.source.runtime.progress.plan("sampling", cells=problem.n_cells)
         self._problem = problem.subset(cells)
         self._null = replace(null, cells=null.cells[cells])
@@ -78,12 +78,10 @@ class Selector:
 
     def _fit(self, problem: Problem, rank: int, penalty_factor: float = 1.0, most_sweeps: int | None = None) -> State:
         settings = replace(self._settings, rank=rank, penalty_factor=penalty_factor)
-        tuner, tol = settings.new_tuner(problem), settings.tol or _LOOSE
-        budget = min(settings.max_iter, most_sweeps or settings.max_iter)
-        _, state = start(problem, self._null, settings, tuner, self._rng)
-        SOLVERS[settings.solver].descend(
-            problem, state, budget, tol, tuner=tuner, first=ONE_STEP, rng=self._rng, systems=None
-        )
+        run = Run(problem, self._null.layout, settings, self._rng)
+        assert isinstance(settings.init, str)
+        state = run.start(Stage(problem, slice(None)), run.design(problem, self._null), settings.init)
+        run.descend(problem, state, most_sweeps or settings.max_iter, settings.tol or _LOOSE)
         return state
 
     def _rank_path(self, problem: Problem, ranks: np.ndarray) -> Iterator[State]:

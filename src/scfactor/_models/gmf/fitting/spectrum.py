@@ -7,6 +7,7 @@ At the optimum Uᵀ score V = λ UᵀU, so its singular values within the fitted
 import numpy as np
 
 from scfactor._engine import Block, Partial, Rows
+from scfactor._models.gmf.fitting.start import POWER_STEPS
 from scfactor._models.gmf.kernels.cell_plan import ONE_STEP
 from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles
 from scfactor._models.gmf.kernels.sweep import sweep
@@ -17,8 +18,6 @@ from scfactor._models.svd import Operator, leading_svd
 _TRACY_WIDOM = 3.0
 # Sparse counts have heavier tails than the normal noise of that law, and a fit's weights follow its noise.
 _ALLOWANCE = 1.05
-# The eigenvalues of noise lie close together, and need this many.
-_POWER_STEPS = 4
 # One wild entry would be a component of its own.
 _LARGEST_RESIDUAL = 10.0
 
@@ -69,7 +68,7 @@ def working_spectrum(problem: Problem, state: State, count: int, rng: np.random.
     if state.layout.gene_intercept:
         matrix -= np.outer(by_cell / (by_cell @ by_cell), by_cell @ matrix)
     operator = Operator.dense(matrix, problem.source.runtime)
-    return leading_svd(operator, min(count, *matrix.shape), rng, _POWER_STEPS)[1] ** 2 / len(matrix)
+    return leading_svd(operator, min(count, *matrix.shape), rng, POWER_STEPS)[1] ** 2 / len(matrix)
 
 
 def _working_block(block: Block, rows: Rows, shared: tuple[GeneSide, np.ndarray, Layout]) -> Partial:

@@ -12,9 +12,10 @@ from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.gmf.model.sampling import draw, rarity
 
 _SMALL, _LARGE = 4096, 32768
-_LEAST_CELLS = 1024
-# The most that the first sample holds, and the stored values of the second.
-_DENSE_ENTRIES, _STORED_VALUES = 2**24, 5e6
+DENSE_ENTRIES = 2**24
+"""The most of a matrix that is held in memory at once."""
+# The most that the second sample holds.
+_STORED_VALUES = 5e6
 # With fewer cells of a batch than this, a sample keeps the batch effects that sums over all cells gave.
 _CELLS_PER_BATCH = 200
 _PRIOR_COUNTS = 3.0
@@ -26,19 +27,22 @@ class Stage(NamedTuple):
     """Positions among all cells."""
 
 
-def sample_size(problem: Problem, usual: int) -> int:
-    """How many cells to hold in memory. Where zeros are skipped, a sweep of fewer cells than genes is hardly faster."""
+def affordable_cells(values_per_cell: float) -> int:
+    return max(int(DENSE_ENTRIES / values_per_cell), _SMALL // 4)
+
+
+def _first_sample_size(problem: Problem) -> int:
+    """Where zeros are skipped, a sweep of fewer cells than genes is hardly faster."""
     if problem.sparsity is None:
-        return int(np.clip(_DENSE_ENTRIES // problem.n_genes, _LEAST_CELLS, usual))
-    affordable = _DENSE_ENTRIES / problem.sparsity.values_per_cell.sum()
+        return min(_SMALL, affordable_cells(problem.n_genes))
     n_genes = problem.spread(np.minimum(problem.mean_shares, 1)).sum()
-    return int(max(min(max(usual, min(n_genes, _LARGE // 2)), affordable), _LEAST_CELLS))
+    return min(int(np.clip(n_genes, _SMALL, _LARGE // 2)), affordable_cells(problem.sparsity.values_per_cell.sum()))
 
 
 def plan_stages(problem: Problem, summary: Summary, rank: int, rng: np.random.Generator) -> list[Stage]:
     """The first stage is in memory; the last has all cells."""
     n_cells = problem.n_cells
-    small = max(sample_size(problem, _SMALL), 4 * rank)
+    small = max(_first_sample_size(problem), 4 * rank)
     fitting = int(_STORED_VALUES * n_cells / max(summary.n_nonzero + summary.n_missing, 1))
     whole = Stage(problem, slice(None))
     if n_cells <= max(1.5 * small, min(fitting, _LARGE)) and problem.source.is_remote:

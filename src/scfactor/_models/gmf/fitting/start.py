@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from scfactor._engine import Block, Partial, Rows
+from scfactor._engine.products import as_panels, times, transposed_times
+from scfactor._engine.resources import require_memory
 from scfactor._engine.summary import Summary
-from scfactor._models.gmf.fitting.residuals import residual_operator
-from scfactor._models.gmf.fitting.solvers.alternating import alternate
+from scfactor._models.design import group_means, group_sums
+from scfactor._models.gmf.fitting.descent import DIAGONAL_STEP, alternate
+from scfactor._models.gmf.fitting.gene_step import GeneSystems, Move, capped, newton_move
 from scfactor._models.gmf.fitting.tuning import Tuner
 from scfactor._models.gmf.kernels.cell_plan import FROZEN
-from scfactor._models.gmf.kernels.sweep import renew_heavy, sweep
+from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles, residuals
+from scfactor._models.gmf.kernels.heavy import renew_heavy
+from scfactor._models.gmf.kernels.light_genes import stored_means
+from scfactor._models.gmf.kernels.sweep import sweep
+from scfactor._models.gmf.model.gauge import rebalance
 from scfactor._models.gmf.model.modalities import separated
 from scfactor._models.gmf.model.problem import Layout, Problem, State
 from scfactor._models.svd import Operator, leading_svd
@@ -17,10 +27,11 @@ from scfactor._models.svd import Operator, leading_svd
 # The residuals that each start decomposes.
 INITS = {"glm_svd": "deviance", "glm_svd_pearson": "pearson", "ols_svd": "link", "random": None}
 # A step of the SVD costs a fraction of a sweep, and does as much for the weak components.
-_POWER_STEPS = 4
-_REGRESSION_SWEEPS = 1
+POWER_STEPS = 4
 # The factors could copy a small modality, whose scale would then fall without end.
 _LEAST_JOINT_SCALE = 1e-3
+# The paper's perturbed link moves values on the edge of the support inside it.
+_INSIDE = {"counts": (0.1, np.inf), "proportions": (0.05, 0.95)}
 
 
 def design_only(
@@ -70,13 +81,13 @@ def settle_design(problem: Problem, state: State, tuner: Tuner) -> None:
         renew_heavy(problem, state, trust_dispersion=False)
     if any(part.family.inflated for part in likelihoods):
         state.inflation = np.zeros(problem.n_genes)
-    if tuner.dispersion is None:
+    if not tuner.estimates_noise:
         sweep(problem, state, FROZEN, gene_sums=False)
     elif problem.parts:
         state.least_scale = _LEAST_JOINT_SCALE
     elif likelihoods[0].family.dispersion == "scale":
         # The scale can be anything, and the tolerances of the steps below are in its units.
-        Tuner(("common",), None).update(problem, state)
+        Tuner(("common",)).update(problem, state)
         state.least_scale = 1e-5 * float(state.dispersion[0])
     intercepts_only = layout.width == layout.gene_intercept + layout.cell_intercept and layout.gene_intercept
     is_closed = intercepts_only and all(likelihood.is_log_counts for likelihood in likelihoods)
@@ -86,29 +97,123 @@ def settle_design(problem: Problem, state: State, tuner: Tuner) -> None:
 
 
 def add_factors(problem: Problem, state: State, rank: int, init: str | np.ndarray, rng: np.random.Generator) -> State:
-    """Raise the rank: new scores by `init`, or as given, and their loadings by regression on them."""
-    n_new = rank - state.layout.rank
-    given = np.empty((problem.n_cells, 0)) if isinstance(init, str) else init[:, :n_new]
-    kind = INITS[init] if isinstance(init, str) else "deviance"
-    scores = rng.standard_normal((problem.n_cells, n_new)) if kind is None else np.zeros((problem.n_cells, n_new))
-    if kind is not None and given.shape[1] < n_new:
-        scores = _leading_scores(problem, state, kind, n_new, rng)
+    """From the state of the design: scores by `init`, or as given, and loadings by a step of regression on them."""
+    kind, given = (
+        (INITS[init], np.empty((problem.n_cells, 0))) if isinstance(init, str) else ("deviance", init[:, :rank])
+    )
+    scores = rng.standard_normal((problem.n_cells, rank)) if kind is None else np.zeros((problem.n_cells, rank))
+    if kind is not None and given.shape[1] < rank:
+        scores = _leading_scores(problem, state, kind, rank, rng)
     scores[:, : given.shape[1]] = given
     scores *= problem.mass[:, None] > 0
     # At this size the penalty lets the loadings grow to a signal as strong as the noise of a whole cell.
     size = np.sqrt(np.maximum(problem.mass @ scores**2, 1e-300))
     scores *= (float(problem.mass.sum()) / max(float(state.curvature.mean()), 1e-60)) ** 0.25 * 2 / size
-    state = state.with_factors(np.hstack([state.scores, scores]), np.pad(state.loadings, ((0, 0), (0, n_new))))
-    alternate(problem, state, _REGRESSION_SWEEPS, 0, first=FROZEN, effort=FROZEN, diagonal=True)
+    state = state.with_factors(scores, np.zeros((problem.n_genes, rank)))
+    found = sweep(problem, state, FROZEN, diagonal=True)
+    step = newton_move(problem, state, found, GeneSystems.of(problem, state, found))[0]
+    step = capped(problem, state, found, Move(step.genes * (0.7 * 1.15), DIAGONAL_STEP * step.batch_effects))
+    gauge = rebalance(problem, state, found.moments, found.batch_moments)
+    Move(*gauge.on_genes(*step, state.layout)).add_to(state)
     return state
 
 
 def _leading_scores(problem: Problem, state: State, kind: str, rank: int, rng: np.random.Generator) -> np.ndarray:
     """Of the residuals. Modalities are decomposed one by one, and then their components together."""
     if not problem.parts:
-        return leading_svd(residual_operator(problem, state, kind), rank, rng, _POWER_STEPS)[0]
+        return leading_svd(_residual_operator(problem, state, kind), rank, rng, POWER_STEPS)[0]
     components = [np.zeros((problem.n_cells, rank))]
     for part, alone, own in separated(problem, state):
-        left, values, _ = leading_svd(residual_operator(alone, own, kind), min(rank, alone.n_genes), rng, _POWER_STEPS)
+        left, values, _ = leading_svd(_residual_operator(alone, own, kind), min(rank, alone.n_genes), rng, POWER_STEPS)
         components.append(left * values * np.sqrt(part.tempering))
     return leading_svd(Operator.dense(np.hstack(components), problem.source.runtime), rank, rng)[0]
+
+
+def _residual_operator(problem: Problem, state: State, kind: str) -> Operator:
+    """`kind` is "deviance", "pearson" or "link". The problem is a sample in memory, of one modality."""
+    if problem.skips_zeros and kind != "link":
+        return _sparse_operator(problem, state, kind)
+    require_memory(4.0 * problem.n_cells * problem.n_genes, "The start's residuals", "Choose fewer genes.")
+    shared = (GeneSide.of(problem, state), kind)
+    matrix = problem.source.map_reduce(_residual_block, shared, {**problem.rows, "cells": state.cells})["residuals"]
+    if kind == "link":
+        _remove_design(matrix, problem, state)
+    return Operator.dense(matrix, problem.source.runtime)
+
+
+def _sparse_operator(problem: Problem, state: State, kind: str) -> Operator:
+    """A zero's residual is about −√μ times a constant, so within a batch the zeros are a matrix of rank one.
+
+    The stored values are exact, as their differences from that matrix.
+    """
+    side, runtime, layout = GeneSide.of(problem, state), problem.source.runtime, state.layout
+    typical, batch = np.average(state.cells, axis=0, weights=problem.mass), problem.rows["batch"]
+    depth = problem.rows["offset"] + (state.cells[:, layout.z.start] if layout.cell_intercept else 0)
+    level = np.average(depth, weights=problem.mass)
+    typical[layout.z.start : layout.z.start + layout.cell_intercept] = 0
+    by_cell = (np.exp((depth - level) / 2) * (problem.mass > 0)).astype(np.float32)
+    means = problem.likelihood.mean(state.genes @ typical + state.batch_effects + level)
+    by_gene = -_residuals(side, kind, np.zeros_like(means), means, side.dispersion).astype(np.float32)
+    rows = {**problem.rows, "cells": state.cells, "by_cell": by_cell}
+    blocks: list[Block] = problem.source.map_reduce(_stored_residuals, (side, kind, by_gene), rows)["blocks"]
+
+    def product(block: Block, panels: np.ndarray, of_zeros: np.ndarray) -> np.ndarray:
+        own = slice(block.start, block.start + block.n_rows)
+        return times(block, panels, of_zeros.shape[1]) - by_cell[own, None] * of_zeros[batch[own]]
+
+    def forward(basis: np.ndarray) -> np.ndarray:
+        panels, of_zeros = as_panels(basis, np.float32), by_gene @ basis
+        return np.vstack(list(runtime.map(lambda block: product(block, panels, of_zeros), blocks)))
+
+    def gram_times(basis: np.ndarray) -> np.ndarray:
+        panels, of_zeros = as_panels(basis, np.float32), by_gene @ basis
+
+        def both(block: Block) -> tuple[np.ndarray, np.ndarray]:
+            own, image = slice(block.start, block.start + block.n_rows), product(block, panels, of_zeros)
+            return transposed_times(block, image, np.float32), group_sums(image, batch[own], len(by_gene), by_cell[own])
+
+        total, by_batch = np.zeros(basis.shape), np.zeros(of_zeros.shape)
+        for stored, sums in runtime.map(both, blocks):
+            total += stored
+            by_batch += sums
+        return total - by_gene.T @ by_batch
+
+    return Operator(problem.n_genes, forward, gram_times)
+
+
+def _residuals(side: GeneSide, kind: str, y: np.ndarray, mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
+    if kind == "pearson":
+        return (y - mean) / np.sqrt(side.likelihood.variance(mean, dispersion))
+    return np.copysign(np.sqrt(2 * np.maximum(side.likelihood.terms(np.log(mean), y, dispersion)[0], 0)), y - mean)
+
+
+def _stored_residuals(block: Block, rows: Rows, shared: tuple[GeneSide, str, np.ndarray]) -> Partial:
+    side, kind, by_gene = shared
+    lengths = np.diff(block.indptr)
+    values = _residuals(side, kind, block.data, stored_means(block, rows, side), side.dispersion[block.indices])
+    places = block.indices + np.repeat(rows["batch"].astype(np.int64) * block.n_cols, lengths)
+    values += np.repeat(rows["by_cell"], lengths) * by_gene.ravel()[places]
+    return Partial({"blocks": [replace(block, data=values)]})
+
+
+def _residual_block(block: Block, rows: Rows, shared: tuple[GeneSide, str]) -> Partial:
+    side, kind = shared
+    out = np.empty((block.n_rows, block.n_cols), np.float32)
+    for tile in dense_tiles(block, rows, side):
+        if kind == "link":
+            low, high = _INSIDE.get(side.likelihood.ranges[0][1].family.support, (-np.inf, np.inf))
+            gap = side.likelihood.predictor(np.clip(tile.y, low, high)) - tile.eta
+            out[tile.rows] = gap if tile.prior is None else gap * (tile.prior > 0)
+        else:
+            out[tile.rows] = residuals(tile, side, kind)
+    return Partial(rows={"residuals": out})
+
+
+def _remove_design(matrix: np.ndarray, problem: Problem, state: State) -> None:
+    """Leave the least-squares residuals of X, batches included, and then of Z."""
+    layout, batch = state.layout, problem.rows["batch"]
+    x, z = state.cells[:, layout.x], state.genes[:, layout.z].astype(np.float32)
+    if layout.gene_intercept:
+        matrix -= group_means(matrix, batch, problem.n_batches).astype(np.float32)[batch]
+    matrix -= x @ (np.linalg.pinv(x) @ matrix)
+    matrix -= (matrix @ z) @ np.linalg.pinv(z)

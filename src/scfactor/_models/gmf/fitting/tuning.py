@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scfactor._models.gmf.fitting.dispersion import from_moments
-from scfactor._models.gmf.fitting.inflation import fit_inflation
+from scfactor._models.gmf.fitting.dispersion import fit_inflation, from_moments
 from scfactor._models.gmf.kernels.cell_plan import FROZEN
 from scfactor._models.gmf.kernels.sweep import sweep
 from scfactor._models.gmf.model.problem import Problem, State
@@ -43,44 +42,34 @@ def automatic_penalty(problem: Problem, curvature: np.ndarray) -> tuple[float, n
 
 @dataclass
 class Tuner:
-    dispersion: tuple[str | None, ...] | None
-    """By modality: "common" or "gene" to estimate it, and "fixed" to estimate only the zero inflation."""
-    penalty_factor: float | None
+    modes: tuple[str | None, ...] = ()
+    """By modality: "common" or "gene" to estimate the dispersion, or `None` to keep it."""
+    penalty_factor: float | None = None
     """A multiple of the automatic penalty, or `None` to keep the state's."""
+    inflated: bool = False
+    """Whether some modality has zero inflation to estimate."""
     rounds: int = 0
     settled: bool = False
     change: float = 1.0
     """The share by which the last round moved the genes' Fisher weights."""
 
     @property
+    def estimates_noise(self) -> bool:
+        return any(self.modes) or self.inflated
+
+    @property
     def pending(self) -> bool:
-        return not self.settled and (self.dispersion is not None or self.penalty_factor is not None)
+        return not self.settled and (self.estimates_noise or self.penalty_factor is not None)
 
     @property
     def dispersion_is_rough(self) -> bool:
         """Before the factors have been fitted, it holds all that they will explain."""
-        return self.dispersion is not None and self.rounds < 2
+        return self.estimates_noise and self.rounds < 2
 
     def update(self, problem: Problem, state: State, moments: np.ndarray | None = None) -> None:
         """One round, from a pass over the cells or from `moments` that a solver has collected."""
-        before, moved = state.curvature, 0.0
-        if self.dispersion is not None:
-            is_first, parts = not self.rounds and not state.layout.rank, problem.modalities(state.layout)
-            inflated = [part.likelihood.family.inflated and not is_first for part in parts]
-            modes = [
-                None if by_likelihood else "common" if is_first and mode == "gene" else mode
-                for mode, by_likelihood in zip(self.dispersion, inflated, strict=True)
-            ]
-            if moments is None:
-                moments = sweep(problem, state, FROZEN, gene_sums=False, noise=True).genes.noise
-            assert moments is not None
-            damping = _DAMPING if self.rounds > 1 and state.layout.rank else 0.0
-            state.dispersion, state.curvature = from_moments(problem, state, moments, modes, damping)
-            for part, mode, by_likelihood in zip(parts, self.dispersion, inflated, strict=True):
-                if by_likelihood:
-                    moved = max(moved, fit_inflation(problem, state, part, mode))
-                elif is_first and mode in {"gene", "common"} and part.likelihood.family.dispersion == "shape":
-                    state.dispersion[part.columns] = np.minimum(state.dispersion[part.columns], _MOST_FIRST_ALPHA)
+        before = state.curvature
+        moved = self._update_noise(problem, state, moments) if self.estimates_noise else 0.0
         if self.penalty_factor is not None:
             penalty, state.gene_penalty = automatic_penalty(problem, state.curvature)
             state.penalty = self.penalty_factor * penalty
@@ -92,3 +81,21 @@ class Tuner:
         self.settled = self.rounds > 2 and (
             change < (1e-4 if exact else _SETTLED) or self.rounds > (_MAX_ROUNDS_OF_GLM if exact else _MAX_ROUNDS)
         )
+
+    def _update_noise(self, problem: Problem, state: State, moments: np.ndarray | None) -> float:
+        """It returns how far the zero inflation moved."""
+        if moments is None:
+            moments = sweep(problem, state, FROZEN, gene_sums=False, noise=True).genes.noise
+        parts = list(zip(problem.modalities(state.layout), self.modes, strict=True))
+        if not self.rounds and not state.layout.rank:
+            modes = [mode and "common" for mode in self.modes]
+            state.dispersion, state.curvature = from_moments(problem, state, moments, modes, 0.0)
+            for part, mode in parts:
+                if mode and part.likelihood.family.dispersion == "shape":
+                    state.dispersion[part.columns] = np.minimum(state.dispersion[part.columns], _MOST_FIRST_ALPHA)
+            return 0.0
+        modes = [None if part.likelihood.family.inflated else mode for part, mode in parts]
+        damping = _DAMPING if self.rounds > 1 and state.layout.rank else 0.0
+        state.dispersion, state.curvature = from_moments(problem, state, moments, modes, damping)
+        inflated = [(part, mode) for part, mode in parts if part.likelihood.family.inflated]
+        return max((fit_inflation(problem, state, part, mode) for part, mode in inflated), default=0.0)

@@ -13,7 +13,7 @@ import numpy as np
 from scfactor._engine import Block, Rows
 from scfactor._engine.products import as_panels, times
 from scfactor._models.clusters import cluster_means, nearest
-from scfactor._models.gmf.model.problem import Layout, Problem, State
+from scfactor._models.gmf.model.problem import Layout, Problem, State, shares_of
 
 # One anchor for so many cells, within bounds. Every anchor costs rank² for each light gene.
 _CELLS_PER_ANCHOR, _LEAST_ANCHORS, _MOST_ANCHORS = 120, 24, 64
@@ -120,7 +120,7 @@ class Placement(NamedTuple):
     def place(self, block: Block, rows: Rows, cells: np.ndarray) -> None:
         """Overwrite the scores and intercepts in `cells`."""
         found = [times(block, part.panels, self.layout.rank + 1) for part in self.parts]
-        shares = [rows["shares"][:, [part.modality]] if "shares" in rows else 1 for part in self.parts]
+        shares = [shares_of(rows)[:, [part.modality]] for part in self.parts]
         fits = [
             share * (own[:, :-1] @ self.scores.T - own[:, -1:] * part.log_totals[rows["batch"]])
             for part, own, share in zip(self.parts, found, shares, strict=True)

@@ -13,10 +13,13 @@ from scfactor._engine.simd import WIDTH, aligned_zeros
 from scfactor._models.gmf.kernels.anchors import Placement
 from scfactor._models.gmf.kernels.cell_kernel import CellPlan, GeneSums, LightLoss, Scratch, sweep_block
 from scfactor._models.gmf.kernels.dense import GeneSide
+from scfactor._models.gmf.kernels.light_cells import Expansion
 from scfactor._models.gmf.kernels.packed import packed, products_of
 from scfactor._models.gmf.kernels.tiles import thread_tile, tile_height
+from scfactor._models.gmf.model.problem import Problem, State, mass_of, shares_of
 
-_MAX_RISE = 6.0
+MAX_CHANGE = 6.0
+"""The most that a step of a cell may raise an η without units, or a step of a gene lower that of a count."""
 # A cell that has not converged after so many steps is unlike its anchor, and gets its own Hessian.
 _SHARED_STEPS = 6
 # Below this many genes or free columns, a cell's own Hessian costs little more than its gradient.
@@ -49,91 +52,77 @@ def sharing_pays(n_genes: int, n_columns: int) -> bool:
 
 
 def cell_plan(
+    problem: Problem,
+    state: State,
     side: GeneSide,
-    ridge: np.ndarray,
+    expansions: list[Expansion],
     effort: Effort,
+    *,
     diagonal: bool,
-    anchors: np.ndarray | None,
-    light_moments: tuple[np.ndarray, np.ndarray] | None,
-    emphasis: np.ndarray,
+    anchored: bool,
 ) -> CellPlan:
-    """`light_moments` are, by modality, each anchor's second moments and covariances of the light genes' parameters.
-
-    `emphasis` is each gene's weight in the likelihood.
-    """
-    ridge = ridge if effort.max_steps else ridge[:0]
-    size, n_genes = len(ridge), side.genes.shape[1]
-    free = slice(len(side.genes) - size, None)
-    basis, shares = side.genes[free], anchors is not None and not diagonal and sharing_pays(n_genes, size)
+    """`side` is of the heavy genes. Cells that are `anchored` may share their anchors' Hessians."""
+    ridge = state.cell_ridge(problem)[: None if effort.max_steps else 0]
+    size, n_genes, free = len(ridge), len(side.gene_ids), slice(len(side.genes) - len(ridge), None)
+    basis, shared_steps = side.genes[free], 0
     products = np.square(basis) if diagonal else products_of(basis)
-    shared, light_hessians = np.empty((0, len(products)), np.float32), np.empty((0, 0, len(products)), np.float32)
-    covariances = np.empty((0, 0, size, size), np.float32)
-    if shares:
-        eta = anchors @ side.genes
-        weights = side.likelihood.terms(eta, side.likelihood.mean(eta), side.dispersion)[2] * emphasis
+    shared = np.empty((0, len(products)), np.float32)
+    if anchored and problem.is_complete and not diagonal and sharing_pays(n_genes, size):
+        weights = side.weights(state.anchors @ side.genes)
+        weights *= problem.spread(problem.mean_shares).astype(np.float32)[side.gene_ids]
         shared = weights / np.maximum(weights.sum(axis=1, keepdims=True), np.float32(1e-30)) @ products.T
-    if light_moments is not None:
-        second, covariances = (plain(each[..., free, free], np.float32) for each in light_moments)
-        light_hessians = np.array([own.diagonal(0, 1, 2) if diagonal else packed(own) for own in second])
-    shared_steps = _SHARED_STEPS * shares
+        shared_steps = _SHARED_STEPS
+    seconds = [each.second_moments[:, free, free] for each in expansions]
     return CellPlan(
         basis.T.copy(),
         products.T[: n_genes if effort.max_steps > shared_steps else 0].copy(),
         shared,
-        light_hessians,
-        covariances,
+        np.array([own.diagonal(0, 1, 2) if diagonal else packed(own) for own in seconds], np.float32, ndmin=3),
+        np.array([each.covariances[:, free, free] for each in expansions], np.float32, ndmin=4),
         ridge=plain(ridge, np.float64),
         max_steps=effort.max_steps,
         shared_steps=shared_steps,
         tolerance=float(effort.tolerance),
-        max_rise=_MAX_RISE if side.likelihood.unitless else math.inf,
+        max_rise=MAX_CHANGE if side.likelihood.unitless else math.inf,
     )
 
 
-def outlier_plan(whole: GeneSide, plan: CellPlan, cells: np.ndarray, shares: np.ndarray | None) -> CellPlan:
+def outlier_plan(whole: GeneSide, plan: CellPlan, cells: np.ndarray, rows: Rows) -> CellPlan:
     """For a few cells and all genes. Each is its own anchor, which needs no table of all genes' products."""
     basis, hessians = whole.genes[len(whole.genes) - len(plan.ridge) :], []
-    for index, cell in enumerate(cells):
-        eta = cell @ whole.genes
-        weights = whole.likelihood.terms(eta, whole.likelihood.mean(eta), whole.dispersion)[2]
-        if shares is not None:
-            for share, (own, _) in zip(shares[index], whole.likelihood.ranges, strict=True):
-                weights[own] *= share
+    for cell, shares in zip(cells, shares_of(rows), strict=True):
+        weights = whole.weights(cell @ whole.genes)
+        for share, (own, _) in zip(shares, whole.likelihood.ranges, strict=True):
+            weights[own] *= share
         hessians.append((basis * (weights / weights.sum())) @ basis.T)
     return plan._replace(
         basis=basis.T.copy(),
         products=plan.products[:0],
         shared_hessians=packed(np.array(hessians)),
-        light_hessians=plan.light_hessians[:0],
         max_steps=_SHARED_STEPS,
         shared_steps=_SHARED_STEPS,
     )
 
 
-def no_light_loss(anchor: np.ndarray, size: int) -> LightLoss:
-    n = len(anchor)
-    return LightLoss(
-        anchor, np.zeros(n), np.zeros((0, n)), np.zeros((n, size), np.float32), np.zeros((0, n, size), np.float32)
-    )
+class Wanted(NamedTuple):
+    """The sums over cells that the genes need of a sweep."""
 
+    n_columns: int = 0
+    """Of their gradient."""
+    n_products: int = 0
+    """Of their packed Hessians."""
+    batch_sums: bool = False
+    noise: bool = False
 
-def gene_sums(
-    n_genes: int,
-    rows: Rows,
-    local_batch: np.ndarray,
-    size: int = 0,
-    n_products: int = 0,
-    n_batches: int = 0,
-    noise: bool = False,
-) -> GeneSums:
-    return GeneSums(
-        gradient=np.zeros((size, n_genes)),
-        hessian=np.zeros((n_products, n_genes), np.float32),
-        batch=np.zeros((n_batches, 2, n_genes)),
-        noise=np.zeros((3 * noise, n_genes), np.float32),
-        local_batch=local_batch,
-        importance=rows["importance"] * (rows["weight"] > 0),
-    )
+    def zeros(self, n_genes: int, rows: Rows, local_batch: np.ndarray) -> GeneSums:
+        return GeneSums(
+            gradient=np.zeros((self.n_columns, n_genes)),
+            hessian=np.zeros((self.n_products, n_genes), np.float32),
+            batch=np.zeros((local_batch.max() + 1 if self.batch_sums else 0, 2, n_genes)),
+            noise=np.zeros((3 * self.noise, n_genes), np.float32),
+            local_batch=local_batch,
+            importance=mass_of(rows),
+        )
 
 
 def step_cells(
@@ -147,7 +136,7 @@ def step_cells(
 ) -> np.ndarray:
     """Change `cells`, `light` and `sums` in place, and return the kernel's rows of results."""
     n_genes, size, height = block.n_cols, len(plan.ridge), tile_height(block.n_cols)
-    sums = sums or gene_sums(n_genes, rows, np.zeros(0, np.int64))
+    sums = sums or Wanted().zeros(n_genes, rows, np.zeros(0, np.int64))
     n_products, n_gene_columns = plan.products.shape[1], len(sums.gradient)
     scratch = Scratch(
         tile=thread_tile(height, n_genes),

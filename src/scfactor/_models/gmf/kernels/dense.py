@@ -1,4 +1,4 @@
-"""From a block and a state to tiles: the kernels' input, and dense views for NumPy code."""
+"""From a block and a state to tiles: the kernels' input, and what NumPy code sums over dense views of them."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from scfactor._engine.hashing import row_keys
 from scfactor._engine.jit import plain, plain_fields
 from scfactor._models.gmf.kernels import tiles
 from scfactor._models.gmf.model.likelihood import AnyLikelihood
-from scfactor._models.gmf.model.problem import Holdout, Problem, State
+from scfactor._models.gmf.model.problem import Holdout, Problem, State, mass_of
 
 _NO_LAYER = (np.empty(0, np.int64), np.empty(0, np.int32), np.empty(0, np.float32))
 _NO_SHARES = np.empty((0, 1), np.float32)
@@ -35,8 +35,8 @@ class GeneSide:
 
     @classmethod
     def of(cls, problem: Problem, state: State, ids: np.ndarray | None = None) -> GeneSide:
-        """For all genes, or for blocks that hold only the genes `ids`."""
-        own = slice(None) if ids is None else ids
+        """For all genes, or for blocks that hold only the genes `ids` (ascending)."""
+        own, likelihood = (slice(None), problem.likelihood) if ids is None else (ids, problem.likelihood.only(ids))
         inflation = np.zeros(len(state.genes)) if state.inflation is None else state.inflation
         parts = (state.genes[own].T, state.batch_effects[:, own], state.dispersion[own], inflation[own])
         genes, effects, dispersion, inflation = (np.array(part, np.float32, order="C") for part in parts)
@@ -45,15 +45,17 @@ class GeneSide:
         unlayered = np.array(
             [problem.has_weight_layer and not part.has_weight_layer for part in problem.parts], np.float32
         )
-        return cls(
-            problem.likelihood, genes, effects, dispersion, inflation, gene_ids, problem.holdout, weighted, unlayered
-        )
+        return cls(likelihood, genes, effects, dispersion, inflation, gene_ids, problem.holdout, weighted, unlayered)
 
     def only(self, ids: np.ndarray) -> GeneSide:
-        """For blocks that hold only the genes `ids`."""
+        """For blocks that hold only some of these genes."""
         genes, effects = self.genes.take(ids, axis=1), self.batch_effects.take(ids, axis=1)
         by_gene = {name: getattr(self, name)[ids] for name in ("dispersion", "inflation", "gene_ids")}
         return replace(self, likelihood=self.likelihood.only(ids), genes=genes, batch_effects=effects, **by_gene)
+
+    def weights(self, eta: np.ndarray) -> np.ndarray:
+        """The Fisher weights of values that equal their means."""
+        return self.likelihood.terms(eta, self.likelihood.mean(eta), self.dispersion)[2]
 
     def tile_input(self, block: Block, rows: Rows) -> tiles.TileInput:
         seed, start, width = self.holdout
@@ -103,3 +105,43 @@ def residuals(tile: DenseTile, side: GeneSide, kind: str) -> np.ndarray:
         return np.copysign(np.sqrt(2 * np.maximum(tile.loss, 0)), tile.y - mean)
     precision = 1 / np.maximum(side.likelihood.variance(mean, side.dispersion), 1e-36)
     return (tile.y - mean) * np.sqrt(precision if tile.prior is None else precision * tile.prior)
+
+
+def tile_moments(tile: DenseTile, side: GeneSide, mass: np.ndarray) -> np.ndarray:
+    """By gene: the entries' count and their Fisher weight, then three sums for the estimate of the dispersion.
+
+    They are Σ ω (y − μ)², Σ ω μ and Σ ω μ² with ω = (1 + αμ)⁻² for the negative binomial, and for a scale
+    Σ (y − μ)² / V(μ) and two zeros.
+    """
+    sums = np.zeros((5, len(side.gene_ids)))
+    sums[0], sums[1] = mass.sum() if tile.prior is None else mass @ (tile.prior > 0), mass @ tile.weight
+    for own, likelihood in side.likelihood.ranges:
+        y, mean = tile.y[:, own], likelihood.mean(tile.eta[:, own])
+        if likelihood.family.dispersion == "shape":
+            damping = 1 / (1 + side.dispersion[own] * mean)
+            error, damped = (y - mean) * damping, mean * damping
+            terms = [error * error, damped * damping, damped * damped]
+        else:
+            mean = mean.astype(float)
+            terms = [(y - mean) ** 2 / np.maximum(likelihood.variance(mean, np.ones(1)), 1e-300)]
+        for row, term in enumerate(terms, 2):
+            sums[row, own] = mass @ (term if tile.prior is None else term * tile.prior[:, own])
+    return sums
+
+
+def constant_loss(block: Block, rows: Rows, side: GeneSide, baseline: np.ndarray) -> float:
+    """The loss if every entry has its gene's η in `baseline`, which covers all genes of the problem."""
+    eta = baseline[side.gene_ids].astype(np.float32)
+    mass, likelihood = mass_of(rows), side.likelihood
+    if side.weighted:
+        flat = replace(side, genes=side.genes[:0], batch_effects=np.tile(eta, (len(side.batch_effects), 1)))
+        rows = {**rows, "cells": np.empty((block.n_rows, 0), np.float32), "offset": np.zeros_like(rows["offset"])}
+        block = replace(block, layers={name: layer for name, layer in block.layers.items() if name != "offset"})
+        return float(
+            sum(mass[tile.rows] @ tile.loss.sum(axis=1, dtype=float) for tile in dense_tiles(block, rows, flat))
+        )
+    by_value = np.repeat(mass, np.diff(block.indptr))
+    n_zeros = mass.sum(dtype=float) - np.bincount(block.indices, by_value, block.n_cols)
+    stored = likelihood.terms(eta[block.indices], block.data, side.dispersion[block.indices])[0]
+    zeros = likelihood.terms(eta, np.zeros(block.n_cols), side.dispersion, side.inflation)[0]
+    return float(np.sum(stored * by_value, dtype=float) + n_zeros[n_zeros > 0.5] @ zeros[n_zeros > 0.5])

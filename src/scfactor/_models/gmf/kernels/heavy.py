@@ -4,10 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from scfactor._engine import Block
-from scfactor._engine.jit import exact_kernel, plain
 from scfactor._engine.summary import Summary
-from scfactor._models.gmf.model.problem import Layout, Problem, Sparsity, State
+from scfactor._models.gmf.model.problem import Layout, Problem, Sparsity, State, shares_of
 
 # A light gene costs as much as a few hundred cells of a heavy one, and more with every batch.
 _LEAST_CELLS, _LEAST_CELLS_PER_BATCH, _LEAST_GENES = 500, 16, 400
@@ -16,7 +14,9 @@ _LEAST_HEAVY = 128
 _SPREAD_BUDGET, _DISPERSION_BUDGET = 0.005, 0.005
 # For their spread alone, no more genes are heavy than this many times the stored values of a cell.
 _MOST_PER_VALUE = 2.0
-_GUESSED_DOUBT = 0.05
+_MEMORY = 0.85
+_POOR_EXPANSION = 1e-2
+_GUESSED_ERROR = 0.05
 # A heavy gene gives way only to one with this many times its error, since every change disturbs the descent.
 _LOYALTY = 2.0
 # A gene whose counts come in larger bursts is always heavy, and there are this many times as many in all.
@@ -31,7 +31,7 @@ def skipping_zeros(problem: Problem, summary: Summary, layout: Layout) -> Proble
         return problem
     per_cell = []
     for index, part in enumerate(problem.modalities(layout)):
-        n_cells = np.count_nonzero(problem.rows["shares"][:, index]) if problem.parts else problem.n_cells
+        n_cells = np.count_nonzero(shares_of(problem.rows)[:, index])
         likelihood, own = part.likelihood, summary.gene_nonzero[part.columns]
         suits = likelihood.is_log_counts and likelihood.family.dispersion != "scale" and not likelihood.family.inflated
         pays = len(own) >= max(_LEAST_GENES, 2 * own.sum() / n_cells)
@@ -45,19 +45,48 @@ def skipping_zeros(problem: Problem, summary: Summary, layout: Layout) -> Proble
     )
 
 
-def choose_heavy(problem: Problem, state: State, *, trust_dispersion: bool) -> np.ndarray:
-    """Ascending: some genes of each modality, or all of one whose zeros cannot be skipped."""
-    assert problem.sparsity is not None
+def light_genes(problem: Problem, state: State) -> np.ndarray:
+    """Marks the genes whose zeros the next sweep expands. Where there are none, it is exact."""
+    is_light = np.zeros(problem.n_genes, bool)
+    if state.heavy is None:
+        renew_heavy(problem, state)
+    if may_expand(problem, state) and state.heavy is not None and len(state.heavy) < 0.5 * problem.n_genes:
+        is_light[:] = True
+        is_light[state.heavy] = False
+    return is_light
+
+
+def may_expand(problem: Problem, state: State) -> bool:
+    return problem.skips_zeros and (state.heavy is None or len(state.heavy) < problem.n_genes)
+
+
+def turns_exact(problem: Problem, state: State, error: float) -> bool:
+    """Give the expansion up for good, if it has been seen to be off by too large a share of the objective."""
+    if not may_expand(problem, state) or error <= _POOR_EXPANSION:
+        return False
+    state.heavy = np.arange(problem.n_genes)
+    return True
+
+
+def remember_errors(state: State, errors: np.ndarray) -> None:
+    earlier = state.expansion_errors
+    state.expansion_errors = errors if earlier is None else np.maximum(errors, _MEMORY * earlier)
+
+
+def renew_heavy(problem: Problem, state: State, *, trust_dispersion: bool = True) -> None:
+    """Choose some genes of each modality, or all of one whose zeros cannot be skipped."""
+    if problem.sparsity is None or not may_expand(problem, state):
+        return
     chosen = []
     for index, part in enumerate(problem.modalities(state.layout)):
         own = np.arange(part.columns.start, part.columns.stop)
         if problem.sparsity.values_per_cell[index]:
-            own = own[_most_doubtful(problem, state, index, trust_dispersion)]
+            own = own[_least_suited(problem, state, index, trust_dispersion)]
         chosen.append(own)
-    return np.concatenate(chosen)
+    state.heavy = np.concatenate(chosen)
 
 
-def _most_doubtful(problem: Problem, state: State, index: int, trust_dispersion: bool) -> np.ndarray:
+def _least_suited(problem: Problem, state: State, index: int, trust_dispersion: bool) -> np.ndarray:
     """The genes with the most to lose, in nats, from the two things that are assumed of light ones.
 
     The expansion is right to second order in the change of a gene's η among an anchor's cells. And a light gene is
@@ -67,8 +96,8 @@ def _most_doubtful(problem: Problem, state: State, index: int, trust_dispersion:
     part, n_cells = problem.modalities(state.layout)[index], float(problem.mass.sum())
     own = part.columns
     bursts, expected = problem.sparsity.burst_sizes[own], state.curvature[own] * n_cells
-    # Until a sweep has measured it, genes with many counts in few cells are the doubtful ones.
-    guess = _GUESSED_DOUBT * expected * (1 + bursts)
+    # Until a sweep has measured it, genes with many counts in few cells are taken to have the largest error.
+    guess = _GUESSED_ERROR * expected * (1 + bursts)
     by_spread = guess if state.expansion_errors is None else state.expansion_errors[own] + 0.01 * guess
     excess = np.minimum(state.dispersion[own] * bursts, 1) * (part.likelihood.family.dispersion == "shape")
     by_dispersion = excess**2 * (state.layout.width / 2 + 0.05 * expected) * trust_dispersion
@@ -86,40 +115,3 @@ def _most_doubtful(problem: Problem, state: State, index: int, trust_dispersion:
         n_heavy, _LEAST_HEAVY, int(np.isinf(errors).sum() * _BEYOND_BURSTS), needed(by_dispersion, _DISPERSION_BUDGET)
     )
     return np.sort(order[: -(-n_heavy // 16) * 16])
-
-
-def slots_of(heavy: np.ndarray, n_genes: int) -> tuple[np.ndarray, np.ndarray]:
-    """The light genes, and for `split` each gene's place among its kind, complemented for a heavy one."""
-    is_light = np.ones(n_genes, bool)
-    is_light[heavy] = False
-    slots = (np.cumsum(is_light) - 1).astype(np.int32)
-    slots[heavy] = ~np.arange(len(heavy))
-    return np.flatnonzero(is_light), slots
-
-
-def split(block: Block, slots: np.ndarray, n_heavy: int) -> tuple[Block, Block]:
-    """The heavy and the light columns."""
-    indptr = np.zeros((2, block.n_rows + 1), np.int64)
-    indices, data = (np.empty((2, len(block.data) + 1), dtype) for dtype in (np.int32, np.float32))
-    _split(*block.csr, plain(slots), indptr, indices, data)
-    heavy, light = (
-        Block(indptr[kind], indices[kind, : indptr[kind, -1]], data[kind, : indptr[kind, -1]], n_cols)
-        for kind, n_cols in enumerate((n_heavy, block.n_cols - n_heavy))
-    )
-    return heavy, light
-
-
-@exact_kernel
-def _split(
-    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, slots: np.ndarray,
-    new_indptr: np.ndarray, new_indices: np.ndarray, new_data: np.ndarray,
-) -> None:  # fmt: skip
-    heavy = light = 0
-    for i in range(len(indptr) - 1):
-        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            slot = slots[np.uint32(indices[p])]
-            # Writing to both and advancing one avoids a branch that cannot be predicted.
-            new_indices[0, np.uint64(heavy)], new_data[0, np.uint64(heavy)] = ~slot, data[p]
-            new_indices[1, np.uint64(light)], new_data[1, np.uint64(light)] = slot, data[p]
-            heavy, light = heavy + (slot < 0), light + (slot >= 0)
-        new_indptr[0, i + 1], new_indptr[1, i + 1] = heavy, light

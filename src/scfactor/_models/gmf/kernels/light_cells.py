@@ -3,21 +3,24 @@
 With z a cell's parameters and g a gene's, the counts enter the Poisson loss only as zᵀ Σ y g. The rest is the sum of
 the means. At an offset δ from an anchor that sum is close to T exp(mᵀδ + ½ δᵀCδ), where T is the anchor's own sum, and
 m and C are the mean and covariance of g under the anchor's means. T and m are by batch.
+Each modality has an expansion of its own, as it has a depth.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._engine import Block, GroupSums, Rows, Runtime, Sums
-from scfactor._engine.jit import kernel, plain, plain_fields
-from scfactor._engine.products import as_panels, times, transposed_times
+from scfactor._engine import Block, Rows
+from scfactor._engine.jit import exact_kernel, kernel, plain, plain_fields
+from scfactor._engine.products import as_panels, times
 from scfactor._engine.simd import call_on_vectors, f32, fast_log, gemm
 from scfactor._models.gmf.kernels.cell_kernel import LightLoss
 from scfactor._models.gmf.kernels.dense import GeneSide
 from scfactor._models.gmf.kernels.packed import products_of, unpacked
+from scfactor._models.gmf.model.problem import Problem, State, shares_of
 
 LOG_MEAN_RANGE = (-40.0, 30.0)
 """As for the exact loss. It also keeps float32 clear of subnormal numbers, which are slow."""
@@ -27,14 +30,18 @@ _LARGEST_BEND = 2.0
 _EXACT_CELLS, _EXACT_GENES = 128, 256
 
 
-def genes_at_once(n_pairs: int) -> int:
+def gene_ranges(n_genes: int, n_pairs: int) -> list[slice]:
     """For work on the light genes in each pair of batch and anchor."""
-    return int(np.clip(2**18 // n_pairs, 64, 448))
+    step = int(np.clip(2**18 // n_pairs, 64, 448))
+    return [slice(at, at + step) for at in range(0, n_genes, step)]
 
 
 class Expansion(NamedTuple):
+    modality: int
     side: GeneSide
-    """Of the light genes."""
+    """Of its light genes."""
+    slots: np.ndarray
+    """For each column that the earlier modalities left: its place among these genes, or complemented among the rest."""
     panels: np.ndarray
     anchors: np.ndarray
     log_totals: np.ndarray
@@ -48,8 +55,9 @@ class Expansion(NamedTuple):
     """By gene: what the negative binomial's loss lies below the Poisson's for a count of 1, about α / 2."""
 
     @classmethod
-    def of(cls, side: GeneSide, anchors: np.ndarray, runtime: Runtime) -> Expansion:
-        (n_anchors, width), n_batches = anchors.shape, len(side.batch_effects)
+    def of(cls, problem: Problem, modality: int, side: GeneSide, taken: np.ndarray, anchors: np.ndarray) -> Expansion:
+        """`taken` marks the genes of `side` among the columns that are left."""
+        (n_anchors, width), n_batches = anchors.shape, problem.n_batches
 
         def moments(own: slice) -> tuple[np.ndarray, ...]:
             genes, factors = side.genes[:, own], np.exp(np.clip(side.batch_effects[:, own], *LOG_MEAN_RANGE))
@@ -58,41 +66,51 @@ class Expansion(NamedTuple):
             by_pair = (factors[:, None] * means).reshape(-1, len(with_ones)) @ with_ones
             return by_pair, (means * factors.mean(axis=0)) @ products_of(genes).T
 
-        parts = runtime.map_ranges(moments, side.genes.shape[1], genes_at_once(n_batches * n_anchors))
-        first, second = (np.sum(each, axis=0, dtype=float) for each in zip(*parts, strict=True))
-        first = first.reshape(n_batches, n_anchors, width + 1)
-        pooled = first.mean(axis=0)
+        first, second = np.zeros((n_batches, n_anchors, width + 1)), np.zeros(1)
+        ranges = gene_ranges(len(side.gene_ids), n_batches * n_anchors)
+        for by_pair, by_anchor in problem.source.runtime.map(moments, ranges):
+            first += by_pair.reshape(first.shape)
+            second = second + by_anchor
+        pooled, alpha = first.mean(axis=0), side.dispersion.astype(float)
         second, centre = unpacked(second / pooled[:, -1:], width), pooled[:, :-1] / pooled[:, -1:]
-        alpha = side.dispersion.astype(float)
-        likelihood = side.likelihood.ranges[0][1]
         tables = (
             np.log(first[..., -1]),
             first[..., :-1] / first[..., -1:],
             second,
             second - centre[:, None] * centre[..., None],
-            ((1 + 1 / alpha) * np.log1p(alpha) - 1) * (likelihood.family.dispersion == "shape"),
+            ((1 + 1 / alpha) * np.log1p(alpha) - 1) * (side.likelihood.ranges[0][1].family.dispersion == "shape"),
         )
-        return cls(side, as_panels(side.genes.T, np.float32), anchors, *(plain(table, np.float32) for table in tables))
+        slots = np.where(taken, np.cumsum(taken) - 1, -np.cumsum(~taken)).astype(np.int32)
+        panels = as_panels(side.genes.T, np.float32)
+        return cls(modality, side, slots, panels, anchors, *(plain(table, np.float32) for table in tables))
 
-    def near_anchors(self, block: Block, rows: Rows, cells: np.ndarray, anchor: np.ndarray, size: int) -> LightLoss:
-        """The expanded loss of `cells`, with derivatives in their last `size` columns."""
-        counts, active = times(block, self.panels, cells.shape[1]), rows["weight"] > 0
+    def split(self, block: Block) -> tuple[Block, Block]:
+        """The other columns, and the light ones. Only the former have layers, since light genes are unweighted."""
+        indptr, n_light = np.zeros((2, block.n_rows + 1), np.int64), len(self.side.gene_ids)
+        indices, data = (np.empty((2, len(block.data) + 1), dtype) for dtype in (np.int32, np.float32))
+        _split(*block.csr, plain(self.slots), indptr, indices, data)
+        rest, light = (
+            Block(indptr[kind], indices[kind, : indptr[kind, -1]], data[kind, : indptr[kind, -1]], n_cols)
+            for kind, n_cols in enumerate((block.n_cols - n_light, n_light))
+        )
+        return replace(rest, layers={name: self.split(layer)[0] for name, layer in block.layers.items()}), light
+
+    def near_anchors(
+        self, block: Block, rows: Rows, cells: np.ndarray, anchor: np.ndarray, counts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """By cell: the expanded loss, the summed means, and the mean of g under them. `counts` is Σ y g."""
         loss, total, mean = np.empty(len(cells)), np.empty(len(cells)), np.empty_like(cells)
         inputs = (rows["batch"], rows["offset"], self.side.batch_effects, self.allowance)
         _constant_terms(*block.csr, *plain_fields(inputs), loss)
         tables = (self.anchors, self.log_totals, self.means, self.covariances)
         _expand(cells, anchor, *plain_fields((*inputs[:2], *tables)), total, mean)
-        loss += total - np.einsum("ij,ij->i", counts, cells)
-        return _light_loss(anchor, loss * active, total * active, counts, mean, size)
+        return loss + (total - np.einsum("ij,ij->i", counts, cells)), total, mean
 
-    def exactly(self, block: Block, rows: Rows, cells: np.ndarray, anchor: np.ndarray, size: int) -> LightLoss:
-        """The same with the exact loss and gradient, expanded round each cell itself. It visits every entry."""
-        side, active = self.side, rows["weight"] > 0
-        counts, sums, gradient = (
-            times(block, self.panels, cells.shape[1]),
-            np.zeros((2, len(cells))),
-            np.zeros_like(cells),
-        )
+    def exactly(
+        self, block: Block, rows: Rows, cells: np.ndarray, _anchor: np.ndarray, counts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same without the expansion, from a visit to every entry."""
+        side, sums, gradient = self.side, np.zeros((2, len(cells))), np.zeros_like(cells)
         inputs = (rows["batch"], rows["offset"], side.genes, side.batch_effects, 1 / side.dispersion)
         scratch = (
             np.empty((2, _EXACT_CELLS, _EXACT_GENES), np.float32),
@@ -103,38 +121,55 @@ class Expansion(NamedTuple):
         _exact_terms(*block.csr, cells, *plain_fields(inputs), address, *scratch, sums, gradient)
         # A count less its score is the Poisson mean, and plays that part for the negative binomial too.
         total = np.maximum(sums[1], 1e-20)
-        mean = (counts - gradient) / total[:, None].astype(np.float32)
-        return _light_loss(anchor, sums[0] * active, total * active, counts, mean, size)
-
-    def sums(
-        self,
-        block: Block,
-        rows: Rows,
-        cells: np.ndarray,
-        anchor: np.ndarray,
-        present: np.ndarray,
-        local_batch: np.ndarray,
-        size: int,
-    ) -> Sums:
-        """What `light_genes` needs of the cells: their counts times their first `size` columns, and their moments."""
-        (n_batches, n_anchors, width), mass = self.means.shape, rows["importance"] * (rows["weight"] > 0)
-        first, second = np.zeros((len(present), n_anchors, width + 2)), np.zeros((n_anchors, width, width), np.float32)
-        by_batch = np.zeros((len(present), block.n_cols))
-        inputs = (rows["batch"], rows["offset"], self.anchors, self.means)
-        _add_moments(*block.csr, cells, anchor, local_batch, mass, *plain_fields(inputs), first, second, by_batch)
-        return {
-            "light_counts": transposed_times(block, cells[:, :size] * mass[:, None], np.float32),
-            "light_batch_counts": GroupSums(present, by_batch, n_batches),
-            "first_moments": GroupSums(present, first, n_batches),
-            "second_moments": second,
-        }
+        return sums[0], total, (counts - gradient) / total[:, None].astype(np.float32)
 
 
-def _light_loss(
-    anchor: np.ndarray, loss: np.ndarray, total: np.ndarray, counts: np.ndarray, mean: np.ndarray, size: int
+LightBlocks = list[tuple[Expansion, Block]]
+
+
+def expand(problem: Problem, state: State, whole: GeneSide, is_light: np.ndarray) -> list[Expansion]:
+    """One for each modality that has light genes."""
+    expansions, left = [], np.arange(problem.n_genes)
+    for index, part in enumerate(problem.modalities(state.layout)):
+        taken = is_light[left] & (left >= part.columns.start) & (left < part.columns.stop)
+        if taken.any():
+            assert state.anchors is not None
+            side = replace(whole.only(left[taken]), likelihood=part.likelihood, weighted=False)
+            expansions.append(Expansion.of(problem, index, side, taken, state.anchors))
+            left = left[~taken]
+    return expansions
+
+
+def light_loss(
+    light: LightBlocks, rows: Rows, cells: np.ndarray, anchor: np.ndarray, size: int, *, exact: bool = False
 ) -> LightLoss:
-    free = slice(mean.shape[1] - size, None)
-    return LightLoss(anchor, loss, total[None], plain(counts[:, free]), plain(mean[:, free])[None])
+    """With derivatives in the last `size` columns. An `exact` one is expanded round each cell itself."""
+    (n, width), shares = cells.shape, shares_of(rows) * (rows["weight"] > 0)[:, None]
+    losses, totals = np.zeros(n), np.zeros((len(light), n))
+    pulls, means = np.zeros((n, size), np.float32), np.zeros((len(light), n, size), np.float32)
+    for at, (expansion, block) in enumerate(light):
+        counts, share = times(block, expansion.panels, width), shares[:, expansion.modality]
+        loss, total, mean = (expansion.exactly if exact else expansion.near_anchors)(block, rows, cells, anchor, counts)
+        losses += share * loss
+        pulls += share[:, None] * counts[:, width - size :]
+        totals[at], means[at] = share * total, mean[:, width - size :]
+    return LightLoss(anchor, losses, totals, pulls, means)
+
+
+@exact_kernel
+def _split(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, slots: np.ndarray,
+    new_indptr: np.ndarray, new_indices: np.ndarray, new_data: np.ndarray,
+) -> None:  # fmt: skip
+    heavy = light = 0
+    for i in range(len(indptr) - 1):
+        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            slot = slots[np.uint32(indices[p])]
+            # Writing to both and advancing one avoids a branch that cannot be predicted.
+            new_indices[0, np.uint64(heavy)], new_data[0, np.uint64(heavy)] = ~slot, data[p]
+            new_indices[1, np.uint64(light)], new_data[1, np.uint64(light)] = slot, data[p]
+            heavy, light = heavy + (slot < 0), light + (slot >= 0)
+        new_indptr[0, i + 1], new_indptr[1, i + 1] = heavy, light
 
 
 @kernel
@@ -170,31 +205,6 @@ def _expand(
         total[i] = np.exp(min(log_totals[b, c] + offset[i] + linear + bend * share * (2.0 - share), 50.0))
         for k in range(cells.shape[1]):
             mean[i, k] = means[b, c, k] + share * mean[i, k]
-
-
-@kernel
-def _add_moments(
-    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, cells: np.ndarray, anchor: np.ndarray,
-    local_batch: np.ndarray, mass: np.ndarray, batch: np.ndarray, offset: np.ndarray, anchors: np.ndarray,
-    means: np.ndarray, first: np.ndarray, second: np.ndarray, counts: np.ndarray,
-) -> None:  # fmt: skip
-    """Under the weights ω = exp(mᵀδ + offset): Σ ωδ, Σ ω and Σ ω² by batch and anchor, and Σ ωδδᵀ by anchor."""
-    width = cells.shape[1]
-    for i in range(len(cells)):
-        b, c, exponent = local_batch[i], anchor[i], offset[i]
-        for k in range(width):
-            exponent += means[batch[i], c, k] * (cells[i, k] - anchors[c, k])
-        own = np.exp(min(exponent, f32(30)))
-        weight = mass[i] * own
-        first[b, c, width] += weight
-        first[b, c, width + 1] += weight * own
-        for k in range(width):
-            scaled = weight * (cells[i, k] - anchors[c, k])
-            first[b, c, k] += scaled
-            for other in range(width):
-                second[c, k, other] += scaled * (cells[i, other] - anchors[c, other])
-        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            counts[b, np.uint32(indices[p])] += mass[i] * data[p]
 
 
 @kernel

@@ -3,29 +3,41 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._engine import Sums
+from scfactor._engine import Block, GroupSums, Partial, Rows, Sums
+from scfactor._engine.source import present_groups
+from scfactor._models.design import group_sums
 from scfactor._models.gmf.kernels.anchors import Assignment, seed_anchors
-from scfactor._models.gmf.kernels.block_sweep import Task, Wanted, sweep_one_block
-from scfactor._models.gmf.kernels.cell_plan import Effort, cell_plan, sharing_pays
-from scfactor._models.gmf.kernels.dense import GeneSide
-from scfactor._models.gmf.kernels.heavy import choose_heavy, slots_of
-from scfactor._models.gmf.kernels.light_genes import light_sums
-from scfactor._models.gmf.kernels.light_parts import LightParts, sums_of
-from scfactor._models.gmf.kernels.noise import light_moments
-from scfactor._models.gmf.model.problem import Problem, State
+from scfactor._models.gmf.kernels.cell_kernel import GAIN, INFORMATION, LOSS, UNCONVERGED, CellPlan
+from scfactor._models.gmf.kernels.cell_plan import (
+    ROUGH,
+    Effort,
+    Wanted,
+    cell_plan,
+    outlier_plan,
+    sharing_pays,
+    step_cells,
+)
+from scfactor._models.gmf.kernels.dense import GeneSide, constant_loss, dense_tiles, tile_moments
+from scfactor._models.gmf.kernels.heavy import light_genes, remember_errors
+from scfactor._models.gmf.kernels.light_cells import Expansion, LightBlocks, expand, light_loss
+from scfactor._models.gmf.kernels.light_genes import Clouds, block_sums, light_moments
+from scfactor._models.gmf.kernels.packed import n_packed
+from scfactor._models.gmf.model.problem import Problem, State, shares_of
 
 # With fewer cells than this, an anchor's Hessian serves too few to be worth making.
 _LEAST_CELLS_TO_SHARE = 200
-_HESSIANS_AT_ONCE = 128
-# Where more of the genes are heavy, the rest are too.
-_MOST_HEAVY_SHARE = 0.5
-# A gene keeps this share of its doubt from sweep to sweep, or it would swing between heavy and light.
-_MEMORY = 0.85
+_ETA_ROUNDING = 2e-6
+# A cell that gains more nats than this after an exact evaluation has moved too far to trust it, and gets another.
+_TRUSTED_GAIN, _MOST_EVALUATIONS = 0.5, 2
+# An outlier's Hessian is renewed at most so often.
+_OWN_HESSIANS = 8
+# What that leaves of a cell's Newton decrement, so that it is no use converging further.
+_EXPANDED_TOLERANCE = 0.04
 
 
 class Hessians(NamedTuple):
@@ -40,9 +52,8 @@ class GeneDerivatives(NamedTuple):
     hessians: list[Hessians]
     batch_scores: np.ndarray
     batch_weights: np.ndarray
-    noise: np.ndarray | None
-    """The sums for the dispersion."""
-    doubt: np.ndarray | None = None
+    noise: np.ndarray
+    """The sums for the dispersion, if they were asked for."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +75,19 @@ class Sweep:
     """In an exact sweep: the objective, less what the expansion made of it."""
 
 
+class _Task(NamedTuple):
+    """What every block of a sweep needs."""
+
+    whole: GeneSide
+    heavy: GeneSide
+    expansions: list[Expansion]
+    assignment: Assignment | None
+    plan: CellPlan
+    effort: Effort
+    wanted: Wanted
+    baseline: np.ndarray | None
+
+
 def sweep(
     problem: Problem,
     state: State,
@@ -80,20 +104,27 @@ def sweep(
 
     `baseline` is an η for each gene, whose loss is wanted too.
     """
-    size = state.layout.gene_free.stop * gene_sums
-    wanted = Wanted(size, gene_sums and gene_hessians, diagonal, batch_sums or noise or gene_sums, noise, baseline)
-    task = _task(problem, state, effort, wanted)
+    size, is_light = state.layout.gene_free.stop * gene_sums, light_genes(problem, state)
+    wanted = Wanted(size, n_packed(size, diagonal) * gene_hessians, batch_sums or noise or gene_sums, noise)
+    shares_hessians = problem.n_active >= _LEAST_CELLS_TO_SHARE and problem.is_complete and not problem.has_weight_layer
+    shares_hessians &= effort.max_steps > 0 and not diagonal
+    shares_hessians &= sharing_pays(problem.n_genes, len(state.cell_ridge(problem)))
+    anchored = shares_hessians or bool(is_light.any())
+    if anchored and state.anchors is None:
+        state.anchors = seed_anchors(problem, state)
+    whole = GeneSide.of(problem, state)
+    expansions = expand(problem, state, whole, is_light)
+    heavy = whole.only(np.flatnonzero(~is_light)) if expansions else whole
+    plan = cell_plan(problem, state, heavy, expansions, effort, diagonal=diagonal, anchored=anchored)
+    task = _Task(whole, heavy, expansions, Assignment.of(state) if anchored else None, plan, effort, wanted, baseline)
+
     found = problem.source.map_reduce(
-        sweep_one_block, task, {**problem.rows, "cells": state.cells}, {"cells": state.cells}
+        _sweep_block, task, {**problem.rows, "cells": state.cells}, {"cells": state.cells}
     )
-    genes = _gene_derivatives(problem, task, found)
+    genes = _gene_derivatives(problem, state, task, found)
     if wanted.batch_sums:
         state.curvature = genes.batch_weights.sum(axis=0) / max(found["batch_moments"][:, 0].sum(), 1e-300)
-    if genes.doubt is not None:
-        state.expansion_errors = (
-            genes.doubt if state.expansion_errors is None else np.maximum(genes.doubt, _MEMORY * state.expansion_errors)
-        )
-    if task.assignment is not None:
+    if anchored:
         members = found["members"][found["members"][:, 0] > 0]
         state.anchors = (members[:, 1:] / members[:, :1]).astype(np.float32) if len(members) else None
     return Sweep(
@@ -101,7 +132,7 @@ def sweep(
         genes=genes,
         baseline_loss=found["baseline_loss"],
         n_unconverged=int(found["n_unconverged"]),
-        expansion_error=found.get("expansion_error", 0.0),
+        expansion_error=found["expansion_error"],
     )
 
 
@@ -115,75 +146,135 @@ def objective(problem: Problem, state: State, found: Sweep) -> float:
     return total if math.isfinite(total) else math.inf
 
 
-def renew_heavy(problem: Problem, state: State, *, trust_dispersion: bool = True) -> None:
-    """Once all genes are heavy, they stay so."""
-    if problem.skips_zeros and (state.heavy is None or len(state.heavy) < problem.n_genes):
-        state.heavy = choose_heavy(problem, state, trust_dispersion=trust_dispersion)
+def _sweep_block(block: Block, rows: Rows, task: _Task) -> Partial:
+    """It may run in another process."""
+    side, plan, wanted = task.heavy, task.plan, task.wanted
+    cells, (present, local) = rows["cells"].copy(), present_groups(rows["batch"])
+    rows, likelihoods = {**rows, "cells": cells}, [likelihood for _, likelihood in side.likelihood.ranges]
+    if plan.tolerance and any(each.deep and each.family.dispersion != "shape" for each in likelihoods):
+        plan = plan._replace(tolerance=max(plan.tolerance, _rounding_floor(block, side)))
+    if task.effort.placement is not None:
+        task.effort.placement.place(block, rows, cells)
+    anchor = np.zeros(len(cells), np.int64) if task.assignment is None else task.assignment(cells)
+    heavy, light = block, []
+    for expansion in task.expansions:
+        heavy, own = expansion.split(heavy)
+        light.append((expansion, own))
+
+    # The kernel sums the moments of a plain negative binomial on its way. Others need a second visit.
+    fuses_noise = side.likelihood.is_log_counts and likelihoods[0].family.dispersion == "shape" and not side.weighted
+    sums, error = wanted._replace(noise=wanted.noise and fuses_noise).zeros(heavy.n_cols, rows, local), 0.0
+    if light and task.effort.exact:
+        out, error = _converge_exactly(block, heavy, light, rows, task, anchor)
+    else:
+        out = step_cells(heavy, rows, side, plan, light_loss(light, rows, cells, anchor, len(plan.ridge)), cells, sums)
+
+    mass, n_batches, with_ones = sums.importance, len(side.batch_effects), np.hstack([np.ones((len(cells), 1)), cells])
+    totals = {
+        "loss": out[LOSS] @ mass,
+        "baseline_loss": 0.0 if task.baseline is None else constant_loss(heavy, rows, side, task.baseline),
+        "expansion_error": error,
+        "n_unconverged": out[UNCONVERGED].sum(),
+        "gradient": sums.gradient,
+        "hessian": sums.hessian,
+        "moments": (with_ones[:, 1:] * mass[:, None]).T @ with_ones[:, 1:],
+        "batch_moments": GroupSums(present, group_sums(with_ones, local, len(present), mass), n_batches),
+    }
+    if task.assignment is not None:
+        totals["members"] = group_sums(with_ones, anchor, len(task.assignment.thresholds), mass > 0)
+    if wanted.batch_sums:
+        totals["batch"] = GroupSums(present, sums.batch, n_batches)
+    if wanted.noise and fuses_noise:
+        totals["noise"] = np.vstack([np.full(heavy.n_cols, mass.sum()), sums.batch[:, 1].sum(axis=0), sums.noise])
+    elif wanted.noise:
+        totals["noise"] = sum(tile_moments(tile, side, mass[tile.rows]) for tile in dense_tiles(heavy, rows, side))
+    for expansion, own in light:
+        if wanted.batch_sums:
+            found = block_sums(expansion, own, rows, anchor, wanted.n_columns, noise=wanted.noise)
+            totals |= {f"{expansion.modality}/{name}": value for name, value in found.items()}
+        if task.baseline is not None:
+            shared = {**rows, "importance": rows["importance"] * shares_of(rows)[:, expansion.modality]}
+            totals["baseline_loss"] += constant_loss(own, shared, expansion.side, task.baseline)
+    information = out[INFORMATION].astype(np.float32)
+    return Partial(totals, {"cells": cells, "cell_losses": out[LOSS], "cell_information": information})
 
 
-def expands(problem: Problem, state: State) -> bool:
-    """Whether the next sweep has light genes."""
-    return problem.skips_zeros and state.heavy is not None and len(state.heavy) < _MOST_HEAVY_SHARE * problem.n_genes
+def _converge_exactly(
+    block: Block, heavy: Block, light: LightBlocks, rows: Rows, task: _Task, anchor: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Move `rows["cells"]` to the exact optimum. It returns the kernel's results, and the expansion's error."""
+    cells, size, start = rows["cells"], len(task.plan.ridge), rows["cells"].copy()
+    plan = task.plan._replace(tolerance=max(task.plan.tolerance, _EXPANDED_TOLERANCE))
+
+    def total(losses: np.ndarray) -> float:
+        squares = np.square(cells[:, cells.shape[1] - size :], dtype=float).sum(axis=0)
+        return losses.sum() + 0.5 * float(squares @ plan.ridge)
+
+    # 1. Go most of the way under the expansion round the anchors.
+    rough = plan._replace(max_steps=1 if task.effort.near else ROUGH.max_steps, tolerance=ROUGH.tolerance)
+    out = step_cells(heavy, rows, task.heavy, rough, light_loss(light, rows, cells, anchor, size), cells)
+    expanded = total(out[LOSS])
+
+    # 2. Evaluate the light genes exactly, and finish under an expansion round the cell itself.
+    moving = np.arange(len(cells))
+    for _ in range(_MOST_EVALUATIONS):
+        own = cells[moving]
+        exact = light_loss(light, rows, own, anchor[moving], size, exact=True)
+        out[:, moving] = found = step_cells(heavy, rows, task.heavy, plan, exact, own)
+        cells[moving], again = own, np.flatnonzero((found[GAIN] > _TRUSTED_GAIN) | (found[UNCONVERGED] > 0))
+        if not len(moving := moving[again]):
+            return out, total(out[LOSS]) - expanded
+        heavy, light = heavy.take(again), [(expansion, part.take(again)) for expansion, part in light]
+        rows = {name: values[again] for name, values in rows.items()}
+
+    # 3. The cells that still move are unlike their anchors. They get exact tiles, and are their own anchors.
+    own, outliers = start[moving], block.take(moving)
+    for _ in range(_OWN_HESSIANS):
+        nothing = light_loss([], rows, own, np.arange(len(own)), size)
+        out[:, moving] = step_cells(outliers, rows, task.whole, outlier_plan(task.whole, plan, own, rows), nothing, own)
+        if not out[UNCONVERGED, moving].any():
+            break
+    cells[moving] = own
+    return out, total(out[LOSS]) - expanded
 
 
-def _task(problem: Problem, state: State, effort: Effort, wanted: Wanted) -> Task:
-    whole, ridge = GeneSide.of(problem, state), state.cell_ridge(problem)
-    if state.heavy is None:
-        renew_heavy(problem, state)
-    skips = expands(problem, state)
-    shares = problem.n_active >= _LEAST_CELLS_TO_SHARE and not problem.has_weight_layer and not wanted.diagonal
-    shares &= problem.is_complete
-    shares &= effort.max_steps > 0 and sharing_pays(problem.n_genes, len(ridge))
-    if (skips or shares) and state.anchors is None:
-        state.anchors = seed_anchors(problem, state)
-    anchors = state.anchors if skips or shares else None
-    side, expansion, slots, moments = whole, None, None, None
-    if skips:
-        assert state.heavy is not None
-        assert anchors is not None
-        light, slots = slots_of(state.heavy, problem.n_genes)
-        expansion = LightParts.of(whole, light, problem.modalities(state.layout), anchors, problem.source.runtime)
-        side, moments = whole.only(state.heavy), expansion.moments
-    emphasis = problem.spread(problem.mean_shares).astype(np.float32)[side.gene_ids]
-    plan = cell_plan(side, ridge, effort, wanted.diagonal, anchors if problem.is_complete else None, moments, emphasis)
-    assignment = None if anchors is None else Assignment.of(state)
-    return Task(whole, side, plan, effort, wanted, assignment, expansion, slots)
+def _rounding_floor(block: Block, side: GeneSide) -> float:
+    """The Newton decrement that is left where η is as close as float32 gets, for the deepest cell."""
+    counts = replace(block, data=np.nan_to_num(block.data)).to_matrix()
+    return _ETA_ROUNDING**2 * float(np.max(counts @ (1 / side.dispersion)))
 
 
-def _gene_derivatives(problem: Problem, task: Task, found: Sums) -> GeneDerivatives:
-    """The heavy genes' as they were summed, and the light genes' from the expansion."""
-    wanted, heavy, n_genes = task.wanted, task.side.gene_ids, problem.n_genes
+def _gene_derivatives(problem: Problem, state: State, task: _Task, found: Sums) -> GeneDerivatives:
+    """The heavy genes' as they were summed, and the light genes' from their expansions."""
+    wanted, heavy, n_genes = task.wanted, task.heavy.gene_ids, problem.n_genes
+    hessians = [Hessians(heavy, found["hessian"])] if wanted.n_products else []
     by_batch = found.get("batch", np.zeros((0, 2, len(heavy))))
-    ranges = [slice(at, at + _HESSIANS_AT_ONCE) for at in range(0, len(heavy) * wanted.hessians, _HESSIANS_AT_ONCE)]
-    hessians = [Hessians(heavy[own], found["hessian"][:, own]) for own in ranges]
-    if task.expansion is None or not wanted.batch_sums:
-        return GeneDerivatives(found["gradient"], hessians, by_batch[:, 0], by_batch[:, 1], found.get("noise"))
-    size, runtime = wanted.n_columns, problem.source.runtime
-    rows = np.arange(size) * (np.arange(size) + 3) // 2 if wanted.diagonal else slice(None)
-    ids, gradients, scores, weights = [heavy], [found["gradient"]], [by_batch[:, 0]], [by_batch[:, 1]]
-    noises: list[Any] = [found.get("noise")]
-    doubts = [np.zeros(len(heavy))]
-    for index, expansion in task.expansion.expansions.items():
-        sums, light = sums_of(found, index), expansion.side.gene_ids
-        own = np.arange(len(heavy))[task.side.likelihood.ranges[index][0]]
-        parts, doubts[0][own] = light_sums(expansion, task.side.only(own), sums, size, runtime, squares=wanted.noise)
-        hessians += [Hessians(light[part.genes], part.hessian[rows]) for part in parts if wanted.hessians]
-        means = np.hstack([part.batch_means for part in parts])
-        ids.append(light)
-        gradients.append(sums["light_counts"].T - np.hstack([part.gradient for part in parts]))
-        scores.append(sums["light_batch_counts"] - means)
-        weights.append(means)
-        doubts += [part.doubt for part in parts]
-        if wanted.noise:
-            squares, alpha = np.concatenate([part.squares for part in parts]), expansion.side.dispersion
-            n_cells = float(problem.mass.sum() * problem.mean_shares[index])
-            noises.append(light_moments(sums["light_noise"], means.sum(axis=0), squares, alpha, n_cells))
-            noises[-1][0] /= problem.parts[index].tempering if problem.parts else 1
-    order = np.empty(n_genes, np.int64)
-    order[np.concatenate(ids)] = np.arange(n_genes)
-
-    def joined(parts: list[Any]) -> np.ndarray:
-        return np.hstack(parts).take(order, axis=-1)
-
-    noise = joined(noises) if wanted.noise else None
-    return GeneDerivatives(joined(gradients), hessians, joined(scores), joined(weights), noise, joined(doubts))
+    of_heavy = (found["gradient"], by_batch[:, 0], by_batch[:, 1], found.get("noise", np.zeros((0, len(heavy)))))
+    if not task.expansions or not wanted.batch_sums:
+        return GeneDerivatives(of_heavy[0], hessians, *of_heavy[1:])
+    gradient, scores, weights, noise = (np.zeros((len(each), n_genes)) for each in of_heavy)
+    gradient[:, heavy], scores[:, heavy], weights[:, heavy], noise[:, heavy] = of_heavy
+    size, errors = wanted.n_columns, np.zeros(n_genes)
+    kept = np.arange(size) * (np.arange(size) + 3) // 2 if wanted.n_products == size else slice(None)
+    for expansion in task.expansions:
+        part, prefix = problem.modalities(state.layout)[expansion.modality], f"{expansion.modality}/"
+        sums = {name.removeprefix(prefix): value for name, value in found.items() if name.startswith(prefix)}
+        clouds, n_cells = (
+            Clouds.of(expansion, sums),
+            float(problem.mass.sum() * problem.mean_shares[expansion.modality]),
+        )
+        for own, expected in clouds.by_ranges(problem, expansion.side, size, squares=wanted.noise):
+            ids, alpha = expansion.side.gene_ids[own], expansion.side.dispersion[own]
+            gradient[:, ids], errors[ids] = sums["counts"][own].T - expected.gradient, expected.errors
+            scores[:, ids], weights[:, ids] = sums["batch_counts"][:, own] - expected.batch_means, expected.batch_means
+            if wanted.n_products:
+                hessians.append(Hessians(ids, expected.hessian[kept]))
+            if wanted.noise:
+                noise[:, ids] = light_moments(sums["stored_moments"][own].T, expected, alpha, n_cells)
+                noise[0, ids] /= part.tempering
+        # The heavy genes' errors say whether they could be light.
+        side = task.heavy.only(np.flatnonzero((heavy >= part.columns.start) & (heavy < part.columns.stop)))
+        for own, expected in clouds.by_ranges(problem, side, 0, squares=False):
+            errors[side.gene_ids[own]] = expected.errors
+    remember_errors(state, errors)
+    return GeneDerivatives(gradient, hessians, scores, weights, noise)

@@ -15,25 +15,18 @@ import numpy as np
 
 from scfactor._engine import Block, Rows
 from scfactor._models.design import group_sums
+from scfactor._models.gmf.fitting.descent import ROUNDING, Descent
 from scfactor._models.gmf.fitting.gene_step import GeneSystems, newton_move
-from scfactor._models.gmf.fitting.solvers.descent import (
-    ROUNDING,
-    Descent,
-    Point,
-    StopReason,
-    gradient_residual,
-    yardstick,
-)
+from scfactor._models.gmf.fitting.stages import DENSE_ENTRIES
 from scfactor._models.gmf.fitting.tuning import Tuner
 from scfactor._models.gmf.kernels.cell_plan import FROZEN, Effort
-from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles
-from scfactor._models.gmf.kernels.noise import tile_moments
+from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles, tile_moments
 from scfactor._models.gmf.kernels.sweep import objective, sweep
 from scfactor._models.gmf.model.gauge import rebalance
 from scfactor._models.gmf.model.problem import Problem, State
 
 _CELLS_PER_BLOCK, _GENES_PER_BLOCK = 512, 256
-_ENTRIES_IN_MEMORY, _STRETCHES_PER_LOAD = 2**24, 256
+_STRETCHES_PER_LOAD = 256
 _GRADIENT_SMOOTHING, _HESSIAN_SMOOTHING = 0.5, 0.2
 # The paper's schedule: rate / (1 + rate · decay · t)^power, where t counts a parameter's updates.
 _RATE, _DECAY, _POWER = 0.5, 0.1, 0.75
@@ -44,9 +37,7 @@ _UPDATES_PER_CHECK = 24
 
 
 def check(problem: Problem) -> None:
-    if problem.parts or problem.likelihood.ranges[0][1].family.inflated:
-        raise ValueError("solver='sgd' takes neither several modalities nor family='zinb'. Use solver='auto'.")
-    if problem.source.is_remote and problem.n_active * problem.n_genes > _ENTRIES_IN_MEMORY:
+    if problem.source.is_remote and problem.n_active * problem.n_genes > DENSE_ENTRIES:
         raise ValueError(
             "solver='sgd' takes its steps one after another, so the whole dask matrix would have to pass through "
             "this process in every epoch. Use solver='auto', which runs on the workers, or open a file with backed='r'."
@@ -56,7 +47,7 @@ def check(problem: Problem) -> None:
 def _random_loads(problem: Problem, rng: np.random.Generator) -> list[np.ndarray]:
     """Parts that fit in memory, each shuffled. They are made of short stretches, which a file yields cheaply."""
     active = np.flatnonzero(problem.mass)
-    n_loads = math.ceil(len(active) * problem.n_genes / _ENTRIES_IN_MEMORY)
+    n_loads = math.ceil(len(active) * problem.n_genes / DENSE_ENTRIES)
     if n_loads == 1:
         return [rng.permutation(active)]
     n_stretches = min(n_loads * _STRETCHES_PER_LOAD, len(active))
@@ -193,39 +184,27 @@ class _Run:
 
 
 def descend(
-    problem: Problem,
-    state: State,
-    max_sweeps: int,
-    tol: float,
-    *,
-    tuner: Tuner,
-    first: Effort,
-    rng: np.random.Generator,
-    systems: object,
+    problem: Problem, state: State, max_sweeps: int, tol: float, tuner: Tuner, first: Effort, rng: np.random.Generator
 ) -> Descent:
     """Epochs, with a check of the objective after every few. One that made it worse is undone, at half the rate."""
     found = sweep(problem, state, first, gene_sums=False)
-    trace, run, count = [objective(problem, state, found)], _Run(problem, rng), 0
-    history = [Point(trace[0], problem.n_cells, tuner.rounds)]
-    reason: StopReason = "max_iter"
-    while count < max_sweeps and reason == "max_iter":
+    descent, run = Descent(problem), _Run(problem, rng)
+    descent.record(objective(problem, state, found), tuner)
+    while descent.stop_reason == "max_iter" and descent.n_sweeps < max_sweeps:
         rebalance(problem, state, found.moments, found.batch_moments)
         run.forget()
-        saved = state.copy()
-        n_epochs = min(
-            math.ceil(_UPDATES_PER_CHECK / run.blocks_per_epoch / (2 if tuner.pending else 1)), max_sweeps - count
-        )
+        saved, n_updates = state.copy(), _UPDATES_PER_CHECK / (2 if tuner.pending else 1)
+        n_epochs = min(math.ceil(n_updates / run.blocks_per_epoch), max_sweeps - descent.n_sweeps)
         with np.errstate(all="ignore"):
             for _ in range(n_epochs):
-                run.epoch(state, tuner.pending and tuner.dispersion is not None)
-        count += n_epochs
+                run.epoch(state, tuner.pending and tuner.estimates_noise)
+        descent.n_sweeps += n_epochs
         fallen = -math.inf
         if np.isfinite(state.genes).all() and np.isfinite(state.cells).all():
             found = sweep(problem, state, FROZEN, gene_sums=False)
-            fallen = trace[-1] - objective(problem, state, found)
+            fallen = descent.trace[-1] - objective(problem, state, found)
         if fallen >= 0:
-            trace.append(trace[-1] - fallen)
-            history.append(Point(trace[-1], problem.n_cells, tuner.rounds))
+            descent.record(descent.trace[-1] - fallen, tuner)
         else:
             vars(state).update(vars(saved))
             run.rate /= 2
@@ -233,10 +212,10 @@ def descend(
         if tuner.pending:
             tuner.update(problem, state, run.moments if fallen >= 0 else None)
             found = sweep(problem, state, FROZEN, gene_sums=False)
-            trace = [objective(problem, state, found)]
-        elif abs(fallen) <= (3 * tol * n_epochs * run.rate / _RATE + ROUNDING) * yardstick(problem, trace[-1]):
+            descent.trace = [objective(problem, state, found)]
+        elif abs(fallen) <= (3 * tol * n_epochs * run.rate / _RATE + ROUNDING) * descent.scale:
             # Steps that were halved again and again change nothing either, but that is no optimum.
-            reason = "tolerance" if run.rate >= _LEAST_RATE else "no_descent"
+            descent.stop_reason = "tolerance" if run.rate >= _LEAST_RATE else "no_descent"
     found = sweep(problem, state, FROZEN, diagonal=True)
-    promised = newton_move(problem, state, found, GeneSystems.of(problem, state, found))[1]
-    return Descent(trace, history, reason, gradient_residual(problem, trace[-1], promised), count)
+    descent.promises.append(newton_move(problem, state, found, GeneSystems.of(problem, state, found))[1])
+    return descent
