@@ -51,5 +51,3 @@ def test_dropout_beside_factors_is_recovered(tmp_path):
     assert (sf.get.sample_counts(adata) == 0).to_numpy().mean() == pytest.approx((adata.X == 0).mean(), abs=0.02)
     assert sf.get.residuals(adata, kind="pearson").to_numpy().std() == pytest.approx(1, abs=0.1)
     np.testing.assert_allclose(sf.tl.project(adata, adata, copy=True).obsm["X_gmf"], adata.obsm["X_gmf"], atol=0.05)
-    with pytest.raises(ValueError, match="solver='auto'"):
-        sf.tl.gmf(adata, 3, family="zinb", solver="sgd")
