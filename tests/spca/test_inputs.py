@@ -11,7 +11,7 @@ from support import round_trip, shared_data, write
 import scfactor as sf
 from scfactor._engine import BlockSource
 from scfactor._engine.block import as_block
-from scfactor._models.spca import gram, moments
+from scfactor._models.spca import moments
 
 DESIGN = {"batch_key": "batch", "covariates": "depth", "scale": True}
 both = pytest.mark.parametrize("method", ["sparse_pca", "ebcd"])
@@ -30,7 +30,7 @@ def assert_same(method, first, second, atol=1e-5):
 def test_gram_matrix(density):
     matrix = sparse.random(600, 300, density, "csr", np.float32, np.random.default_rng(0))
     values = matrix.toarray().astype(float)
-    np.testing.assert_allclose(gram.unpack_gram(gram.packed_gram(as_block(matrix)), 300), values.T @ values)
+    np.testing.assert_allclose(moments.unpack_gram(moments.packed_gram(as_block(matrix)), 300), values.T @ values)
 
 
 @both
@@ -43,7 +43,7 @@ def test_implicit_regression_equals_explicit(cells, residuals, method, design):
 @pytest.mark.parametrize(("method", "keywords"), [("ebcd", {}), ("sparse_pca", {}), ("sparse_pca", {"penalty": "cv"})])
 def test_gram_matrix_and_products_agree(cells, monkeypatch, method, keywords):
     by_gram = fit(method, cells, **DESIGN, **keywords)
-    monkeypatch.setattr(moments, "MOST_GRAM_GENES", 10)
+    monkeypatch.setattr(moments, "_MOST_GRAM_GENES", 10)
     by_products = fit(method, cells, **DESIGN, **keywords)
     assert (by_gram.uns[method]["operator"], by_products.uns[method]["operator"]) == ("gram", "products")
     assert_same(method, by_gram, by_products)
@@ -212,5 +212,5 @@ def test_select_rank(cells, method, criterion):
 def test_rounding_does_not_decide_the_optimum_on_real_data(monkeypatch, method, keywords):
     adata = shared_data("timing/pbmc_facs_1000")
     by_gram = fit(method, adata, 10, layer="lognorm", **keywords)
-    monkeypatch.setattr(moments, "MOST_GRAM_GENES", 10)
+    monkeypatch.setattr(moments, "_MOST_GRAM_GENES", 10)
     assert_same(method, by_gram, fit(method, adata, 10, layer="lognorm", **keywords))

@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from scfactor._models.spca import priors
-from scfactor._models.spca.ebnm import Prior, solve_normal_means
-from scfactor._models.spca.priors import PRIORS
+from scfactor._models.spca.priors import PRIORS, Prior, solve_normal_means
 
 REFERENCE = pd.read_csv(Path(__file__).with_name("ebnm.csv"))
 R_FITS = {

@@ -9,8 +9,8 @@ from support import quiet
 
 import scfactor as sf
 from scfactor._engine import Runtime
-from scfactor._models.spca.components import score_weights
 from scfactor._models.spca.covariance import given_covariance
+from scfactor._models.spca.solver import score_weights
 
 
 def paper_form(adata):

@@ -8,10 +8,9 @@ import pandas as pd
 
 from scfactor._adata.program_units import Origin
 from scfactor._messages import check_option, listing, warn
-from scfactor.io._archives import archive_text
 from scfactor.io._layouts import NO_WEIGHTS
 from scfactor.io._table import Table, parse_table
-from scfactor.io._text import read_text, scales_path
+from scfactor.io._text import archive_text, read_text, scales_path
 
 _MOST_PROGRAMS = 500
 _DATE = re.compile(

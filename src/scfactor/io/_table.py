@@ -16,12 +16,14 @@ from scfactor.io._layouts import (
     NO_WEIGHTS,
     PROGRAM_LABEL,
     Long,
+    is_missing,
     is_names,
+    is_number,
     long_layout,
     name_column,
+    parse_numbers,
     value_columns,
 )
-from scfactor.io._numbers import is_missing, is_number, parse_numbers
 from scfactor.io._text import as_name
 
 # In order of preference: with any of the first two, commas may be decimal marks.

@@ -11,8 +11,8 @@ from scfactor._adata.spca.inputs import Request, read_data
 from scfactor._engine import Runtime
 from scfactor._messages import check_integer, check_option, unknown
 from scfactor._models.rank import EDGE_POINTS, RankChoice, eigengap_choice
+from scfactor._models.spca.covariance import leading_subspace
 from scfactor._models.spca.ebcd import first_stage
-from scfactor._models.spca.subspace import leading_subspace
 from scfactor._models.spca.validation import held_out_loss
 
 _MOST_RANK = 50

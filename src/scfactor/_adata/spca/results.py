@@ -10,8 +10,8 @@ from scfactor._adata.query import scale_record
 from scfactor._adata.spca.inputs import Data
 from scfactor._adata.store import Output
 from scfactor._messages import warn_not_converged
-from scfactor._models.spca.components import Components, unit_rows
 from scfactor._models.spca.scoring import linear_model, score_cells
+from scfactor._models.spca.solver import Components, unit_rows
 
 
 def strongest_first(fit: Components) -> np.ndarray:

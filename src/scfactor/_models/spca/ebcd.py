@@ -8,16 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from scfactor._models.spca.components import Components, score_weights
-from scfactor._models.spca.covariance import Covariance
-from scfactor._models.spca.ebnm import NULL_PRIOR, Prior, solve_normal_means
-from scfactor._models.spca.priors import Family
-from scfactor._models.spca.solver import BlockSolver, Shrunk, polar
-from scfactor._models.spca.subspace import Subspace, complement, leading_subspace
+from scfactor._models.spca.covariance import ROUGH_TOL, Covariance, Subspace, complement, leading_subspace
+from scfactor._models.spca.priors import NULL_PRIOR, Family, Prior, solve_normal_means
+from scfactor._models.spca.solver import BlockSolver, Components, Shrunk, polar, score_weights
 
 NOISE_MODELS = ("auto", "constant", "per_gene")
-_PRIOR_TOL = 1e-4
-_GREEDY_TOL, _STEPS_TO_COMPARE = 1e-4, 10
+_STEPS_TO_COMPARE = 10
 # In Tracy–Widom units. The largest eigenvalue of noise exceeds the first in 1% of data sets, and the second in 93%.
 _ABOVE_NOISE, _BELOW_NOISE = 2.0, -3.0
 # Signal that has faded to this level probably goes on into the noise.
@@ -82,7 +78,7 @@ class EmpiricalBayes:
         errors = precision**-0.5
         starts = [NULL_PRIOR] * len(slopes) if last is None else last.priors
         fits = [
-            solve_normal_means(row, errors, self.family, start, _PRIOR_TOL)
+            solve_normal_means(row, errors, self.family, start, ROUGH_TOL)
             for row, start in zip(slopes, starts, strict=True)
         ]
         priors, values, *moments = zip(*fits, strict=True)
@@ -138,7 +134,7 @@ def fit_ebcd(
             axes = space.spectrum(1 / model.noise(model.squares))[1][: len(coordinates)]
             starts = [solver, BlockSolver(space, axes, model)] if family.symmetric else [solver]
             for start in starts:
-                start.climb(_GREEDY_TOL, _STEPS_TO_COMPARE)
+                start.climb(ROUGH_TOL, _STEPS_TO_COMPARE)
             solver = max(starts, key=lambda start: start.state.gain)
         gains, converged = solver.solve(max_iter, tol)
         beliefs = solver.state
@@ -174,7 +170,7 @@ def add_greedily(covariance: Covariance, model: EmpiricalBayes, most_comps: int,
         signs = (1,) if model.family.symmetric else (1, -1)
         trials = [BlockSolver(rest, sign * axes[:1], replace(model, squares=residuals)) for sign in signs]
         for trial in trials:
-            trial.climb(_GREEDY_TOL, momentum=0)
+            trial.climb(ROUGH_TOL, momentum=0)
         best = max(trials, key=lambda trial: trial.state.gain)
         if not best.state.loadings.any():
             break

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from scfactor._engine import Block, BlockSource, Partial, Rows
+from scfactor._engine import Block, BlockSource, Partial, Rows, Sums
+from scfactor._engine.jit import kernel
 from scfactor._engine.products import as_panels, times, transposed_times
 from scfactor._engine.resources import usable_memory
-from scfactor._engine.summary import Summary
+from scfactor._engine.source import BlockFunction, Piece
+from scfactor._engine.summary import Summary, summarize
 from scfactor._messages import warn
 from scfactor._models.design import Design, group_means
-from scfactor._models.spca.covariance import Covariance, Product, matrix_product
-from scfactor._models.spca.gram import packed_gram, unpack_gram
-from scfactor._models.spca.passes import SomeCells, summarize_with
+from scfactor._models.spca.covariance import BAND, Covariance, Product, matrix_product
 
-MOST_GRAM_GENES = 5000
+Job = tuple[BlockFunction, Any]
+_MOST_GRAM_GENES = 5000
+# BLAS does about this many products in the time of one scattered product.
+_DENSE_ADVANTAGE = 10
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,7 @@ class Moments:
 
 def gram_pays(source: BlockSource) -> bool:
     """Whether to hold XᵀX. The shape decides, so that every machine and `n_jobs` gives the same bits."""
-    if source.n_cols > min(MOST_GRAM_GENES, source.n_rows):
+    if source.n_cols > min(_MOST_GRAM_GENES, source.n_rows):
         return False
     if _room_for_blocks(source) < 1:
         warn(
@@ -125,3 +130,104 @@ def _product_block(block: Block, _rows: Rows, by_gene: tuple[np.ndarray, int]) -
 def _moments_block(block: Block, rows: Rows, with_gram: bool) -> Partial:
     sums = {"covariate_products": transposed_times(block, rows["covariates"])}
     return Partial(sums | ({"gram": packed_gram(block)} if with_gram else {}))
+
+
+def _bands(n_genes: int) -> Iterator[tuple[int, int, slice]]:
+    """A packed Gram matrix holds, for each band of rows, the columns from the band's first onwards."""
+    at = 0
+    for first in range(0, n_genes, BAND):
+        last = min(first + BAND, n_genes)
+        size = (last - first) * (n_genes - first)
+        yield first, last, slice(at, at + size)
+        at += size
+
+
+def packed_gram(block: Block) -> np.ndarray:
+    """The upper triangle of XᵀX, which halves what each block in flight holds."""
+    n_genes, bands = block.n_cols, list(_bands(block.n_cols))
+    packed = np.zeros(bands[-1][2].stop)
+    if _DENSE_ADVANTAGE * np.sum(np.diff(block.indptr) ** 2.0) < block.n_rows * float(n_genes) ** 2:
+        origins = [span.start - first + np.arange(last - first) * (n_genes - first) for first, last, span in bands]
+        _scatter_gram(*block.csr, np.concatenate(origins), packed)
+        return packed
+    for top in range(0, block.n_rows, 2 * BAND):
+        tile = block.rows(top, min(top + 2 * BAND, block.n_rows)).to_matrix().toarray().astype(np.float64)
+        for first, last, span in bands:
+            packed[span] += (tile[:, first:last].T @ tile[:, first:]).ravel()
+    return packed
+
+
+def unpack_gram(packed: np.ndarray, n_genes: int) -> np.ndarray:
+    gram = np.empty((n_genes, n_genes))
+    for first, last, span in _bands(n_genes):
+        band = packed[span].reshape(last - first, -1)
+        gram[first:last, first:] = band
+        gram[first:, first:last] = band.T
+        corner = np.triu(band[:, : last - first])
+        gram[first:last, first:last] = corner + np.triu(corner, 1).T
+    return gram
+
+
+@kernel
+def _scatter_gram(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, origins: np.ndarray, packed: np.ndarray
+) -> None:
+    """Entry (j, k ≥ j) goes to `packed[origins[j] + k]`. A few genes are filled at a time, to stay in cache."""
+    cursors = indptr[:-1].copy()
+    for first in range(0, len(origins), 32):
+        for i in range(len(cursors)):
+            p, end = cursors[i], indptr[i + 1]
+            while p < end and indices[p] < first + 32:
+                origin, value = np.uint64(origins[indices[p]]), np.float64(data[p])
+                for q in range(np.uint64(p), np.uint64(end)):
+                    packed[origin + np.uint32(indices[q])] += value * data[q]
+                p += 1
+            cursors[i] = p
+
+
+def summarize_with(source: BlockSource, design: Design, job: Job, rows: Rows) -> tuple[Summary, Sums]:
+    """The summary and the results of `job`, from one reading of the data. The job may meet NaN and infinity."""
+    both = _WithJob(source, job, rows)
+    with np.errstate(invalid="ignore"):
+        return summarize(both, design.batch, design.n_batches), both.found
+
+
+class _WithJob(BlockSource):
+    def __init__(self, source: BlockSource, job: Job, rows: Rows) -> None:
+        super().__init__(source.n_rows, source.n_cols, source.runtime)
+        self._source, self._job, self._rows = source, job, rows
+        self.found: Sums = {}
+
+    def _pieces(self, function: BlockFunction, shared: Any, rows: Rows) -> Iterator[Piece]:
+        return self._source._pieces(_run_both, ((function, shared), self._job), {**rows, **self._rows})
+
+    def map_reduce(self, *arguments: Any, **keywords: Any) -> Sums:
+        self.found = super().map_reduce(*arguments, **keywords)
+        return self.found
+
+
+def _run_both(block: Block, rows: Rows, jobs: tuple[Job, Job]) -> Partial:
+    with np.errstate(invalid="ignore"):
+        first, second = (function(block, rows, shared) for function, shared in jobs)
+    return Partial(first.sums | second.sums, {**first.rows, **second.rows})
+
+
+class SomeCells(BlockSource):
+    """The marked cells of a source, for passes of which only the sums are wanted."""
+
+    def __init__(self, source: BlockSource, cells: np.ndarray) -> None:
+        super().__init__(int(cells.sum()), source.n_cols, source.runtime)
+        self._source, self._cells = source, cells
+
+    def _pieces(self, function: BlockFunction, shared: Any, rows: Rows) -> Iterator[Piece]:
+        # Arrays by cell are stretched to all cells, so that the source can cut them into blocks.
+        position = np.maximum(np.cumsum(self._cells) - 1, 0)
+        stretched = {name: values[position] for name, values in rows.items()} | {"marked": self._cells}
+        return self._source._pieces(_run_on_marked, (function, shared), stretched)
+
+
+def _run_on_marked(block: Block, rows: Rows, job: Job) -> Partial:
+    function, shared = job
+    marked = np.flatnonzero(rows["marked"])
+    part = function(block.take(marked), {name: values[marked] for name, values in rows.items()}, shared)
+    return Partial(part.sums, {name: values[:0] for name, values in part.rows.items()})

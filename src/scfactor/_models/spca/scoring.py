@@ -7,8 +7,7 @@ from scfactor._engine.products import as_panels, times
 from scfactor._engine.summary import Summary
 from scfactor._models.design import Design, group_means
 from scfactor._models.novelty import LinearModel
-from scfactor._models.spca.moments import Regression
-from scfactor._models.spca.passes import summarize_with
+from scfactor._models.spca.moments import Regression, summarize_with
 
 _ENOUGH_CELLS = 20
 

@@ -6,11 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scfactor._models.spca.components import Components, score_weights, unit_rows
-from scfactor._models.spca.covariance import Covariance
+from scfactor._models.spca.covariance import ROUGH_TOL, Covariance, Subspace, complement, leading_subspace
 from scfactor._models.spca.penalties import ElasticNet, Penalty, Thresholding, sizes_of, thresholds_leaving
-from scfactor._models.spca.solver import BlockSolver, Shrunk, polar
-from scfactor._models.spca.subspace import Subspace, complement, leading_subspace
+from scfactor._models.spca.solver import BlockSolver, Components, Shrunk, polar, score_weights, unit_rows
 
 SOLVERS = ("bispca", "spc", "gpower")
 # By default a typical gene needs this correlation with a component, and this many standard errors.
@@ -72,7 +70,7 @@ def fit_sparse_pca(
     """The objective is ‖X − ZLᵀ‖² / 2N plus the penalty. A `space` from `leading_subspace` saves finding it."""
     n_comps, plain = problem.n_comps, problem.is_plain_pca(covariance.n_genes)
     if space is None:
-        space = leading_subspace(covariance, n_comps, seed, tol=1e-11 if plain else 1e-4)
+        space = leading_subspace(covariance, n_comps, seed, tol=1e-11 if plain else ROUGH_TOL)
     if len(space) < n_comps:  # the data have no more dimensions, so the other components are dead
         problem = problem.part(slice(len(space)))
     if problem.solver == "gpower" and not plain:

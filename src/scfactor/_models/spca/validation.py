@@ -7,15 +7,13 @@ import numpy as np
 from scipy import linalg
 
 from scfactor._engine.runtime import Progress
-from scfactor._models.spca.covariance import Covariance
+from scfactor._models.spca.covariance import ROUGH_TOL, Covariance, leading_subspace
 from scfactor._models.spca.sparse_pca import Problem, fit_sparse_pca
-from scfactor._models.spca.subspace import leading_subspace
 
 Folds = Callable[[int], Iterator[tuple[Covariance, Covariance]]]
 """From a number of folds to the covariances of the training and the held-out cells of each."""
 
 FACTORS = 2.0 ** np.arange(-3, 4)
-_FOLD_TOL = 1e-4
 _SILENT = Progress("", False)
 
 
@@ -35,7 +33,7 @@ def choose_factor(folds: Folds, n_folds: int, problem: Problem, max_iter: int, s
         train = replace(train, progress=_SILENT)
         space, spans = leading_subspace(train, problem.n_comps, seed), []
         for factor in FACTORS:
-            fit = fit_sparse_pca(train, replace(problem, factor=factor), max_iter, _FOLD_TOL, seed, space)
+            fit = fit_sparse_pca(train, replace(problem, factor=factor), max_iter, ROUGH_TOL, seed, space)
             spans.append(linalg.orth(fit.loadings.T).T)
             test.progress.step()
         captured = _variances_along(test, np.vstack(spans))
