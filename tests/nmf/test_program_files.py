@@ -182,3 +182,40 @@ def test_a_workbook(tmp_path):
     with pytest.warns(UserWarning, match="'Weights', 'Twice'. The first is read"):
         pd.testing.assert_frame_equal(sf.io.read_programs(tmp_path / "a.xlsx"), CLEAN)
     pd.testing.assert_frame_equal(sf.io.read_programs(tmp_path / "a.xlsx", sheet="Twice"), 2 * CLEAN)
+
+
+def read_lines(tmp_path, *lines):
+    (path := tmp_path / "programs.csv").write_text("\n".join(lines), "utf-8")
+    return sf.io.read_programs(path)
+
+
+@pytest.mark.parametrize("dash", ["-", " -   ", "–", "—"])
+@pytest.mark.parametrize("first", ["gene", ""])
+def test_a_dash_is_a_zero(dash, first, tmp_path):
+    rows = [f"{name},{dash if at else 7},{at},{dash}" for at, name in enumerate("1234" if not first else "ABCD")]
+    with pytest.warns(UserWarning, match=r"Line 2, column 'r': a dash is read as 0 \(7 in all\)"):
+        found = read_lines(tmp_path, f"{first},p,q,r", *rows)
+    np.testing.assert_array_equal(found.loc[["p", "q", "r"]], [[7, 0, 0, 0], [0, 1, 2, 3], [0, 0, 0, 0]])
+
+
+@pytest.mark.parametrize("text", ["<0.01", "{}%", "({}.5)", "#DIV/0!", "n.d.", "TRUE", "x", "Inf"])
+@pytest.mark.parametrize("first", ["gene", ""])
+def test_a_column_that_is_left_out_is_named(text, first, tmp_path):
+    rows = [f"{name},{text.format(at)},{at},1" for at, name in enumerate("1234" if not first else "ABCD")]
+    with pytest.warns(UserWarning, match="columns are left out: 'p'. They hold text"):
+        assert list(read_lines(tmp_path, f"{first},p,q,r", *rows).index) == ["q", "r"]
+
+
+def test_weights_beside_a_long_table_are_named(tmp_path):
+    with pytest.warns(UserWarning, match="left out: 'P1', 'P2'. The table was read as one of gene, program"):
+        read_lines(tmp_path, "gene,module,score,P1,P2,fdr", "A,m,1,2,3,0.1", "B,m,3,4,5,0.1", "C,n,5,6,7,0.1")
+
+
+def test_a_row_above_the_header_is_named(tmp_path):
+    with pytest.warns(UserWarning, match=r"Line 1 \('CD3E'\) has values"):
+        read_lines(tmp_path, "CD3E,0.5,2.5", "gene,p,q", "LYZ,1,2", "MS4A1,3,4", "NKG7,5,6")
+
+
+def test_rows_between_stray_quotation_marks_are_not_swallowed(tmp_path):
+    with pytest.raises(ValueError, match=r"quotation mark.*line 2 runs on to line 4"):
+        read_lines(tmp_path, "gene,note,p", 'A,"5 prime,1', "B,other,2", 'C,3 prime",3', "D,last,4")

@@ -2,13 +2,18 @@
 
 import re
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._messages import listing
+from scfactor._messages import listing, warn
 
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "<na>", "null", "none"}
+# A spreadsheet's accounting format shows zero as a dash.
+_DASHES = set("-‐‒–—−")
+# What stands for a weight without being a number: <0.01, 5%, (0.3), n.d., #REF!, TRUE.
+_LIKE_A_VALUE = re.compile(r"\W*\d[\d.,]*(e[+\-]?\d+)?\W*|#.+[!?]|[+\-]?inf|n\.?[ds]\.?|true|false", re.IGNORECASE)
 
 
 def _pattern(point: str, group: str) -> re.Pattern[str]:
@@ -28,13 +33,17 @@ def is_number(field: str) -> bool:
 
 
 def is_missing(field: str) -> bool:
-    return field.casefold() in _MISSING
+    return field.casefold() in _MISSING or field in _DASHES
+
+
+def stands_for_value(field: str) -> bool:
+    return is_number(field) or is_missing(field) or bool(_LIKE_A_VALUE.fullmatch(field))
 
 
 def parse_numbers(
     fields: Sequence[str], decimal: str | None, separator: str, place: Callable[[int], str]
 ) -> np.ndarray:
-    """The values, NaN where missing. `place` describes the position of a field for a message."""
+    """The values: NaN where missing, and 0 for a dash. `place` describes the position of a field for a message."""
     fits = {mark: np.array([bool(pattern.fullmatch(field)) for field in fields]) for mark, pattern in _PATTERNS.items()}
     numeric = fits["."] | fits[","]
     for at in np.flatnonzero(~numeric).tolist():
@@ -43,10 +52,12 @@ def parse_numbers(
     mark = decimal or _decimal_mark(fields, fits, separator, place)
     for at in np.flatnonzero(numeric & ~fits[mark]).tolist():
         raise ValueError(f"{place(at)}: {fields[at]!r} does not have the file's decimal mark, {mark!r}.")
-    cleaner = _CLEANERS[mark]
-    return np.array(
-        [float(field.translate(cleaner)) if ok else np.nan for field, ok in zip(fields, numeric, strict=True)]
-    )
+    values = np.full(len(fields), np.nan)
+    values[numeric] = [float(field.translate(_CLEANERS[mark])) for field in compress(fields, numeric)]
+    if dashes := [at for at, field in enumerate(fields) if field in _DASHES]:
+        values[dashes] = 0
+        warn(f"{place(dashes[0])}: a dash is read as 0 ({len(dashes):,} in all). Write NA where a value is missing.")
+    return values
 
 
 def _decimal_mark(
@@ -78,6 +89,12 @@ PROGRAM_LABEL = re.compile(
     rf"(programs?|programmes?|geps?|factors?|components?|topics?|modules?)([ _.]?(names?|ids?))?{_UNITS}", re.IGNORECASE
 )
 _WEIGHT_LABEL = re.compile(r"(weight|loading|value|score)s?", re.IGNORECASE)
+_NOTE_LABEL = re.compile(
+    r"(.*[\W_])?(desc\w*|annot\w*|notes?|comments?|remarks?"
+    r"|alias(es)?|synonyms?|names?|ids?|(bio)?type|chr|chrom\w*|strand)",
+    re.IGNORECASE,
+)
+_STATISTIC_LABEL = re.compile(r"rank|index|se|z|fdr|[pq][ _.\-]?(val(ue)?s?)?([ _.]?adj)?", re.IGNORECASE)
 Columns = Sequence[Sequence[str]]
 
 
@@ -92,7 +109,7 @@ class Long(NamedTuple):
 def is_text(fields: Sequence[str]) -> bool:
     """A single word among numbers is a fault, and not a column of text."""
     n_numbers, n_given = sum(map(is_number, fields)), sum(not is_missing(field) for field in fields)
-    return n_given - n_numbers > max(n_numbers, 1)
+    return n_given - n_numbers > max(n_numbers, 1) or (n_given > n_numbers == 0 and not _DASHES.isdisjoint(fields))
 
 
 def name_column(header: Sequence[str], columns: Columns) -> int:
@@ -117,6 +134,28 @@ def value_columns(header: Sequence[str], columns: Columns, names: int) -> list[i
         for at, fields in enumerate(columns)
         if at != names and not is_text(fields) and not (GENE_LABEL.fullmatch(header[at]) and is_names(fields))
     ]
+
+
+def warn_of_lost_columns(header: Sequence[str], columns: Columns, used: set[int]) -> None:
+    """Name all that are not `used`, unless their label, or text that differs in most rows, shows them to be notes."""
+
+    def is_note(label: str, fields: Sequence[str]) -> bool:
+        given = [field for field in fields if not is_missing(field)]
+        is_prose = not any(map(stands_for_value, given)) and len(set(given)) > max(len(given) / 2, 1)
+        if not is_text(fields) and (not label or _STATISTIC_LABEL.fullmatch(label)):  # beside a long table
+            return True
+        return is_prose or bool(GENE_LABEL.fullmatch(label) or _NOTE_LABEL.fullmatch(label))
+
+    lost = [at for at, label in enumerate(header) if at not in used and not is_note(label, columns[at])]
+    # One more number beside the weights of a long table is a statistic. Several may be programs.
+    if len(lost) > 1 or (lost and is_text(columns[lost[0]])):
+        given = [field for field in columns[lost[0]] if not is_missing(field)]
+        example = next((field for field in given if not is_number(field)), given[0] if given else "")
+        why = "They hold text" if is_text(columns[lost[0]]) else "The table was read as one of gene, program and weight"
+        warn(
+            f"These columns are left out: {listing(header[at] for at in lost)}. {why}; the first has {example!r}. "
+            "If they are weights, write them as plain numbers, in a table that has only names and weights."
+        )
 
 
 def long_layout(header: Sequence[str], columns: Columns) -> Long | None:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from scfactor._messages import warn
 from scfactor.io._layouts import (
     GENE_LABEL,
     NO_WEIGHTS,
@@ -22,7 +23,9 @@ from scfactor.io._layouts import (
     long_layout,
     name_column,
     parse_numbers,
+    stands_for_value,
     value_columns,
+    warn_of_lost_columns,
 )
 from scfactor.io._text import as_name
 
@@ -92,6 +95,7 @@ def parse_table(text: str, decimal: str | None) -> Table:
         return f"Line {body[at // len(wanted)].line}, column {as_name(labels[wanted[at % len(wanted)]])!r}"
 
     values = parse_numbers([row.fields[at] for row in body for at in wanted], decimal, separator, place)
+    warn_of_lost_columns(labels, columns, {*(long or [names]), *wanted})
     if long:
         return _widened(body, long, values)
     column_names = [as_name(labels[at]) for at in wanted]
@@ -117,7 +121,14 @@ def _is_fraction(field: str) -> bool:
 def _rows(text: str, separator: str) -> list[_Row]:
     """Trimmed fields, without blank rows, comments and code fences."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    rows = (_Row(reader.line_num, [field.strip() for field in fields]) for fields in reader)
+    rows = [_Row(reader.line_num, [field.strip() for field in fields]) for fields in reader]
+    for line, fields in rows:
+        for field in fields:
+            # A stray quotation mark makes one field of all the rows up to the next.
+            if "\n" in field and field.count(separator) >= len(fields) - 1 > 0:
+                parts = field.replace("\n", separator).split(separator)
+                if sum(is_number(part.strip()) for part in parts) >= max(sum(map(is_number, fields)), 1):
+                    raise csv.Error(f"line {line - field.count(chr(10))} runs on to line {line}")
     return [row for row in rows if any(row.fields) and not (row.fields[0].startswith(("#", "```")) and row.width == 1)]
 
 
@@ -149,6 +160,8 @@ def _from_header(rows: list[_Row]) -> list[_Row]:
     widths = Counter(row.width for row in rows if row.has_numbers)
     width = max(widths, key=lambda item: (widths[item], item), default=2)
     while len(rows) > 1 and _is_title(rows[0], rows[1], width):
+        if rows[0].width >= width and _is_data(rows[0]):
+            warn(f"Line {rows[0].line} ({rows[0].fields[0][:40]!r}) has values, but is above the header and left out.")
         rows = rows[1:]
     if len(rows) < 2:
         raise ValueError("The table needs a header and at least one row of numbers.")
@@ -200,8 +213,5 @@ def _is_numbered(body: list[_Row]) -> bool:
     numbers = [row.fields[0] for row in body]
     counted = any(numbers == [str(first + at) for at in range(len(body))] for first in (0, 1))
     seconds = [row.fields[1] if len(row.fields) > 2 else "0" for row in body]
-    return (
-        counted
-        and sum(is_number(field) or is_missing(field) for field in seconds) <= len(seconds) / 2
-        and len(body) > 2
-    )
+    are_names = sum(map(stands_for_value, seconds)) <= len(seconds) / 2 and len(set(seconds)) > 1
+    return counted and are_names and len(body) > 2
