@@ -1,5 +1,7 @@
 """Planted GMF models, and the objective written out in NumPy."""
 
+from dataclasses import fields
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -7,6 +9,8 @@ from scipy import sparse
 from scipy.special import xlogy
 
 import scfactor as sf
+from scfactor._adata.gmf.inputs import Specification, read_inputs
+from scfactor._adata.selection import select
 
 
 def planted(n_cells=400, n_genes=60, rank=3, *, n_batches=1, seed=0, level=1.0, spread=0.8, alpha=0.0):
@@ -50,3 +54,8 @@ def typed_counts(make_up, *, n_genes=150, depth=600, seed=0, effect=0.4):
     mean *= (depth * rng.lognormal(0, 0.4, len(types)) / mean.sum(axis=1))[:, None]
     obs = pd.DataFrame({"batch": batch, "type": types}, index=np.arange(len(types)).astype(str))
     return ad.AnnData(sparse.csr_matrix(rng.poisson(mean), dtype=np.float32), obs=obs)
+
+
+def inputs_of(adata, runtime, **keywords):
+    defaults = {field.name: sf.tl.gmf.__kwdefaults__[field.name] for field in fields(Specification)}
+    return read_inputs(select(adata), Specification(**defaults | keywords), runtime)

@@ -1,13 +1,10 @@
 import numpy as np
 import pytest
-from gmf_support import planted
+from gmf_support import inputs_of, planted
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from scfactor._adata.gmf.inputs import read_inputs
-from scfactor._adata.gmf.options import Options
-from scfactor._adata.selection import select
 from scfactor._engine import Runtime
 from scfactor._models.gmf.kernels.cell_plan import FROZEN, ONE_STEP
 from scfactor._models.gmf.kernels.packed import factorized, solved
@@ -87,7 +84,7 @@ def model(request):
     )
     with Runtime(n_jobs=1) as runtime:
         design = {"batch_key": "batch", "covariates": "age", "var_covariates": "length", "weights": "weight"}
-        inputs = read_inputs(select(adata), runtime, Options(family=request.param, **design))
+        inputs = inputs_of(adata, runtime, family=request.param, **design)
         state = inputs.null.with_factors(rng.normal(0, 0.2, (300, 2)), rng.normal(0, 0.2, (12, 2)))
         state.penalty = 3.0
 

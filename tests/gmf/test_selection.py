@@ -1,13 +1,10 @@
 import numpy as np
 import pytest
-from gmf_support import means, planted, poisson_deviance
+from gmf_support import inputs_of, means, planted, poisson_deviance
 from scipy import sparse
 from support import dense
 
 import scfactor as sf
-from scfactor._adata.gmf.inputs import read_inputs
-from scfactor._adata.gmf.options import Options
-from scfactor._adata.selection import select
 from scfactor._engine import Runtime
 from scfactor._engine.block import as_block
 from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles
@@ -43,7 +40,7 @@ def test_automatic_rank():
 def test_folds_partition_the_entries_at_random():
     adata = planted(300, 200)
     with Runtime() as runtime:
-        inputs = read_inputs(select(adata), runtime, Options(family="poisson"))
+        inputs = inputs_of(adata, runtime, family="poisson")
 
     def hidden(holdout):
         side = GeneSide.of(inputs.problem, inputs.null)

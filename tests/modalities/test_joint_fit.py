@@ -201,7 +201,7 @@ def test_each_modality_has_its_layer_and_mask(cite):
         ({"family": {"Antibody capture": "nb"}}, KeyError, "Did you mean 'Antibody Capture'"),
         ({"family": "binomial"}, ValueError, "Modality 'Gene Expression'.*proportions"),
         ({"modality_weights": {"Gene Expression": -1}}, ValueError, "above 0"),
-        ({"offset": "type"}, ValueError, "neither `offset`"),
+        ({"offset": {"Antibody Capture": "size"}}, KeyError, "column of obs or layer for offset"),
         ({"modality_key": None, "family": {"rna": "nb"}}, ValueError, "needs a MuData object"),
         ({"modality_key": "kind"}, KeyError, "column of var"),
     ],

@@ -1,11 +1,16 @@
-"""Backed AnnData objects and their views, which anndata neither streams nor copies by itself."""
+"""What anndata does not do for backed objects: stream and copy their views, and write one block by block."""
 
 import copy
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
+import anndata
+import h5py
 import numpy as np
 from anndata import AnnData
 
+from scfactor._engine import Block
 from scfactor._engine.file_checks import reporting_damage
 
 
@@ -51,3 +56,31 @@ def twin(adata: AnnData, *, own_handle: bool) -> AnnData:
         setattr(other, slot, dict(getattr(adata, slot)))
     other._layers = dict(adata._layers)
     return other
+
+
+def write_blocks(annotations: AnnData, blocks: Iterable[Block], path: Path) -> AnnData:
+    """Write `annotations` with the blocks as its CSR `X`, and open the file as backed."""
+    if path.exists():
+        raise FileExistsError(f"{path} exists already. Remove it, or choose another path.")
+    try:
+        with anndata.settings.override(allow_write_nullable_strings=True):
+            annotations.write_h5ad(path)
+        with h5py.File(path, "r+") as file:
+            group = file.create_group("X")
+            group.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": annotations.shape})
+            indices, data = (
+                group.create_dataset(name, (0,), dtype, maxshape=(None,), chunks=(2**17,))
+                for name, dtype in (("indices", np.int32), ("data", np.float32))
+            )
+            ends = [np.zeros(1, np.int64)]
+            for block in blocks:
+                at = len(data)
+                ends.append(at + block.indptr[1:])
+                for dataset, values in ((indices, block.indices), (data, block.data)):
+                    dataset.resize((at + len(values),))
+                    dataset[at:] = values
+            group["indptr"] = np.concatenate(ends)
+    except BaseException:
+        path.unlink(missing_ok=True)
+        raise
+    return anndata.read_h5ad(path, backed="r")

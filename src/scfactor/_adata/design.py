@@ -2,37 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 
-from scfactor._adata.frames import column, has_column
-from scfactor._adata.selection import Selection
+from scfactor._adata.data import Data
+from scfactor._adata.frames import Keys, as_names, has_column, text_array
 from scfactor._engine.resources import require_memory
 from scfactor._messages import listing, warn
 from scfactor._models.design import Design, group_means
 
-Keys = str | Sequence[str] | None
+Columns = Callable[[str], pd.Series]
+"""From the name of a column to its values."""
 
 # From this many levels on, a column is suspect if they are this share of the rows, and hopeless at the next.
 _MANY_LEVELS, _SUSPECT_SHARE, _HOPELESS_SHARE = 20, 0.3, 0.95
 # The first pass holds the sums, a block's share of them, and a copy.
 _BYTES_PER_BATCH_AND_GENE = 24.0
-
-
-def as_names(keys: Keys) -> list[str]:
-    if keys is None:
-        return []
-    return list(dict.fromkeys(keys)) if pd.api.types.is_list_like(keys) else [keys]  # type: ignore[list-item]
-
-
-def text_array(values: Any) -> np.ndarray:
-    """Strings in the form that h5ad and zarr both give back."""
-    return np.array([str(value) for value in values], dtype=object)
 
 
 @dataclass(frozen=True)
@@ -43,11 +32,11 @@ class Batches:
     levels: np.ndarray
 
 
-def read_batches(adata: AnnData, batch_key: Keys, n_genes: int = 0, *, absorbing: bool = False) -> Batches:
+def read_batches(data: Data, batch_key: Keys, *, absorbing: bool = False) -> Batches:
     """`absorbing` says that a batch of one cell explains all of that cell, and leaves nothing for a component."""
-    codes, levels = np.zeros(adata.n_obs, np.int64), [""]
+    codes, levels = np.zeros(data.n_cells, np.int64), [""]
     for position, name in enumerate(names := as_names(batch_key)):
-        own_codes, own_levels = _factorize(_complete(column(adata, "obs", name), f"Batch column {name!r}"))
+        own_codes, own_levels = _factorize(_complete(data.obs_column(name), f"Batch column {name!r}"))
         if len(names) > 1:  # or two combinations could get one name
             own_levels = [level.replace("\\", "\\\\").replace("|", "\\|") for level in own_levels]
         codes, pairs = pd.factorize(codes * len(own_levels) + own_codes, sort=True)
@@ -55,10 +44,12 @@ def read_batches(adata: AnnData, batch_key: Keys, n_genes: int = 0, *, absorbing
         levels = [levels[pair // len(own_levels)] + joint + own_levels[pair % len(own_levels)] for pair in pairs]
     if names:
         what = f"The batch column {listing(names)}"
-        _check_levels(what, len(levels), adata.n_obs, absorbing, "A batch is a sample or a run that many cells share.")
+        _check_levels(what, len(levels), data.n_cells, absorbing, "A batch is a sample or a run that many cells share.")
         way_round = "Choose a coarser `batch_key`, or fewer genes with `mask_var`."
         require_memory(
-            _BYTES_PER_BATCH_AND_GENE * len(levels) * n_genes, f"{what}, with {len(levels):,} levels,", way_round
+            _BYTES_PER_BATCH_AND_GENE * len(levels) * len(data.places),
+            f"{what}, with {len(levels):,} levels,",
+            way_round,
         )
     return Batches(codes.astype(np.int32), text_array(levels))
 
@@ -115,15 +106,14 @@ class Encoding:
         flags = (np.asarray(stored[name], bool) for name in ("numeric", "kept"))
         return cls(text_array(stored["columns"]), text_array(stored["levels"]), *flags)
 
-    def apply(self, adata: AnnData, axis: str = "obs") -> np.ndarray:
+    def apply(self, columns: Columns, length: int) -> np.ndarray:
         """The kept terms of each cell or gene."""
-        length = adata.n_obs if axis == "obs" else adata.n_vars
         n_terms, what = self.kept.sum(), f"The design of the covariates {listing(dict.fromkeys(self.columns))}"
         require_memory(24.0 * (length + n_terms) * n_terms, what, "Give columns of many levels as `batch_key`.")
         terms = [np.empty((length, 0))]
         for name in dict.fromkeys(self.columns[self.kept]):
             own = self.columns == name
-            values = _complete(column(adata, axis, name), f"Covariate {name!r}")
+            values = _complete(columns(name), f"Covariate {name!r}")
             if self.numeric[own][0]:
                 terms.append(finite_numbers(values, f"Covariate {name!r}")[:, None])
                 continue
@@ -135,13 +125,13 @@ class Encoding:
 
 
 def read_covariates(
-    adata: AnnData, keys: Keys, groups: np.ndarray | None, axis: str = "obs", rows: np.ndarray | None = None
+    columns: Columns, length: int, keys: Keys, groups: np.ndarray | None
 ) -> tuple[np.ndarray, Encoding]:
-    """The design columns for `rows`, without those that the others and the intercepts of `groups` imply."""
+    """The design columns, without those that the others and the intercepts of `groups` imply."""
     terms: list[tuple[str, str, bool, bool]] = []
     spans_constant = groups is not None
     for name in as_names(keys):
-        values = _complete(column(adata, axis, name), f"Covariate {name!r}")
+        values = _complete(columns(name), f"Covariate {name!r}")
         if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
             terms.append((name, "", True, True))
         else:
@@ -151,7 +141,7 @@ def read_covariates(
             spans_constant = True
     texts = (text_array(term[field] for term in terms) for field in (0, 1))
     encoding = Encoding(*texts, *(np.array([term[field] for term in terms], bool) for field in (2, 3)))
-    matrix = encoding.apply(adata, axis)[slice(None) if rows is None else rows]
+    matrix = encoding.apply(columns, length)
     needed = _independent_columns(matrix, groups)
     if not needed.all():
         warn(
@@ -165,13 +155,12 @@ def read_covariates(
 
 
 def read_design(
-    selection: Selection, batch_key: Keys, covariates: Keys = None, *, intercept: bool = True, absorbing: bool = True
+    data: Data, batch_key: Keys, covariates: Keys = None, *, intercept: bool = True, absorbing: bool = True
 ) -> tuple[Design, dict[str, Any]]:
     """The cells' design, and the record of it that goes to `uns[key]["design"]`."""
-    adata = selection.adata
-    batches = read_batches(adata, batch_key, len(selection.genes), absorbing=absorbing)
+    batches = read_batches(data, batch_key, absorbing=absorbing)
     groups = batches.codes if intercept or as_names(batch_key) else None
-    matrix, encoding = read_covariates(adata, covariates, groups)
+    matrix, encoding = read_covariates(data.obs_column, data.n_cells, covariates, groups)
     record = {
         "batch_key": text_array(as_names(batch_key)),
         "batches": batches.levels,
@@ -180,30 +169,27 @@ def read_design(
     return Design(batches.codes, len(batches.levels), matrix), record
 
 
-def design_of_query(
-    cells: Selection, record: Mapping[str, Any], batch_key: Keys | bool = None
-) -> tuple[Design, dict[str, Any]]:
-    """New cells under a stored design, whose batches come before the unseen ones, and the record of the latter.
+def design_of_query(data: Data, record: Mapping[str, Any], batch_key: Keys | bool) -> tuple[Design, np.ndarray | None]:
+    """New cells under a stored design, whose batches come before the unseen ones, and the names of the latter.
 
     `batch_key` defaults to the fit's. A query without those columns is one unseen batch, as it is for `True`.
     """
-    query, n_genes = cells.adata, len(cells.genes)
     known, fitted_keys = text_array(record["batches"]), list(record["batch_key"])
     if not isinstance(batch_key, bool | None):
-        batches = read_batches(query, batch_key, n_genes)
-    elif not batch_key and all(has_column(query, "obs", name) for name in fitted_keys):
-        batches = read_batches(query, fitted_keys, n_genes)
+        batches = read_batches(data, batch_key)
+    elif not batch_key and all(has_column(data.whole, "obs", name) for name in fitted_keys):
+        batches = read_batches(data, fitted_keys)
     else:
         if not batch_key:
             warn(f"The query has no column {listing(fitted_keys)}, so all its cells count as one new batch.")
         name = "query" + "+" * max(map(len, known)) if "query" in known else "query"
-        batches = Batches(np.zeros(query.n_obs, np.int32), text_array([name]))
+        batches = Batches(np.zeros(data.n_cells, np.int32), text_array([name]))
     seen = set(known)
     levels = text_array([*known, *(level for level in dict.fromkeys(batches.levels) if level not in seen)])
     position = {level: index for index, level in enumerate(levels)}
     codes = np.array([position[level] for level in batches.levels], np.int32)[batches.codes]
-    design = Design(codes, len(levels), Encoding.from_uns(record["covariates"]).apply(query))
-    return design, {"new_batches": levels[len(known) :]} if len(levels) > len(known) else {}
+    design = Design(codes, len(levels), Encoding.from_uns(record["covariates"]).apply(data.obs_column, data.n_cells))
+    return design, levels[len(known) :] if len(levels) > len(known) else None
 
 
 def finite_numbers(values: Any, what: str) -> np.ndarray:

@@ -1,176 +1,150 @@
-"""Which matrix, genes and seed a call means."""
+"""The keywords that all fits share, in both of scanpy's spellings, and the data that they select."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
 from enum import Enum
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
-from scipy import sparse
 
-from scfactor._adata.backed import is_backed_view, read_x, view_parts
-from scfactor._adata.frames import column, in_order, is_mudata, pair_names
-from scfactor._engine import Block, BlockSource, Runtime, open_source
-from scfactor._engine.readers import CSC_ON_DISK, Reader, RowSubset, is_dask, make_reader
-from scfactor._messages import check_flag, check_integer, listing, unknown, warn
+from scfactor._adata.data import Data, Modality, chosen_layer, layer_names, modalities_of
+from scfactor._adata.features import GENE, KIND_COLUMNS
+from scfactor._adata.frames import check_adata, flags, has_column, is_mudata, mask_column
+from scfactor._messages import check_integer, listing, unknown, warn
 
 
 class Default(Enum):
-    """Marks a mask that was not given, since `None` means all genes."""
+    """Marks a mask that was not given, since `None` means all genes. Hashtags and the like are then left out."""
 
-    HIGHLY_VARIABLE = 0
+    HIGHLY_VARIABLE, ALL = range(2)
 
     def __repr__(self) -> str:
         return "<highly_variable, if present>"
 
 
-class Raw(Enum):
-    """Stands for `adata.raw` where a layer is named."""
-
-    X = 0
-
-
-RAW = Raw.X
-Layer = str | Raw | None
-DEFAULT_MASK = Default.HIGHLY_VARIABLE
+DEFAULT_MASK, ALL_GENES = Default
 Mask = np.ndarray | str | Default | None
+CellMask: TypeAlias = np.ndarray | pd.Series | str | None
 Seed = int | np.random.Generator | np.random.RandomState | None
 
-
-@dataclass(frozen=True)
-class Selection:
-    """A matrix of `adata` and some of its genes."""
-
-    adata: AnnData
-    layer: Layer
-    genes: np.ndarray
-    """For each column of the source, its position in `adata.var`."""
-    seed: int = 0
-    mask_name: str | None = None
-    kin: np.ndarray | None = None
-    """The positions of all features of the same modality, where `adata` holds several."""
-
-    @property
-    def name(self) -> str:
-        return "X" if self.layer is None else "raw.X" if self.layer is RAW else f"layers[{self.layer!r}]"
-
-    @property
-    def params(self) -> dict[str, Any]:
-        where = {"use_raw": True} if self.layer is RAW else {"layer": self.layer}
-        return where | {"mask_var": self.mask_name, "random_state": self.seed}
-
-    def narrowed(self, keep: np.ndarray) -> Selection:
-        """The same, with only those columns of the source that `keep` marks."""
-        return replace(self, genes=self.genes[keep])
-
-    def reader(self, layer: str | None = None) -> Reader:
-        """Of the chosen genes, in their own matrix or in another `layer`."""
-        source = self.layer if layer is None else layer
-        columns, matrix = _stored_columns(self.adata, source)[self.genes], _matrix(self.adata, source)
-        return make_reader(matrix, None if len(columns) == matrix.shape[1] else columns)
-
-    def first_rows(self) -> Block:
-        """A look at the top of the matrix, with all genes of the modality."""
-        top = first_rows(self.adata, self.layer)
-        if self.kin is None:
-            return top
-        stored = _stored_columns(self.adata, self.layer)[self.kin]
-        return top.columns(np.unique(stored[stored >= 0]))
-
-    def open(self, runtime: Runtime, layers: Mapping[str, str] | None = None) -> BlockSource:
-        """The block source. `layers` maps a name in `Block.layers` to a layer of `adata`."""
-        companions = {name: _matrix(self.adata, layer) for name, layer in (layers or {}).items()}
-        columns = _stored_columns(self.adata, self.layer)[self.genes]
-        if companions and not np.array_equal(columns, _stored_columns(self.adata, None)[self.genes]):
-            raise ValueError(
-                "A layer of weights or offsets cannot go with use_raw=True, since raw has other genes than the layers. "
-                "Copy the counts to a layer: `adata.layers['counts'] = adata.raw[:, adata.var_names].X`."
-            )
-        return open_source(_matrix(self.adata, self.layer), runtime, columns, companions)
+# Beside other modalities, a panel of so few features was chosen by hand, and by default none of it is left out.
+_SMALL_PANEL = 400
 
 
 def select(
-    adata: AnnData,
+    data: Any,
     *,
-    layer: str | None = None,
+    modality_key: str | None = None,
+    layer: Any = None,
     use_raw: bool | None = None,
-    mask_var: Mask = DEFAULT_MASK,
+    mask_var: Any = DEFAULT_MASK,
     random_state: Seed = 0,
     use: Any = None,
     mask: Any = DEFAULT_MASK,
     rng: Seed = None,
-) -> Selection:
-    """Resolve the shared keywords, in both of scanpy's spellings."""
-    check_adata(adata)
-    source = chosen_layer(adata, layer_of(adata, layer, use), use_raw)
-    _matrix(adata, source)
-    chosen, mask_name = gene_mask(adata, mask_of(mask_var, mask))
-    if adata.n_obs == 0 or not chosen.any():
-        raise ValueError(f"There is nothing to work on: {adata.n_obs} cells and {chosen.sum()} chosen genes.")
-    seed = resolve_seed(random_state, rng)
-    genes = np.flatnonzero(chosen)
-    return Selection(adata, source, genes[source_order(adata, source, genes)], seed, mask_name)
-
-
-def check_adata(adata: Any) -> None:
-    if is_mudata(adata):
-        raise TypeError("Of the fits, only `tl.gmf` takes a MuData object. Pass one modality, such as `mdata['rna']`.")
-    if not isinstance(adata, AnnData):
-        raise TypeError(f"Expected an AnnData object; got {type(adata).__name__}. Wrap it: `anndata.AnnData(X)`.")
-
-
-def chosen_layer(adata: AnnData, layer: str | None, use_raw: bool | None) -> Layer:
-    if use_raw is None or not check_flag("use_raw", use_raw):
-        return layer
-    if layer is not None:
-        raise TypeError("`use_raw=True` and a layer each name the matrix to read: give only one.")
-    raw_of(adata)
-    return RAW
-
-
-def raw_of(adata: AnnData) -> Any:
-    raw = (view_parts(adata)[0] if is_backed_view(adata) else adata).raw
-    if raw is None:
-        raise ValueError("The counts are to be read from `.raw`, but it is None. Pass `use_raw=False`, or a `layer`.")
-    return raw
-
-
-def select_query(
-    adata: AnnData, layer: str | None, use_raw: bool | None, use: Any, fitted: Mapping[str, Any]
-) -> Selection:
-    """All genes of new cells: by default from where a fit with the parameters `fitted` read, if they have that too."""
-    check_adata(adata)
-    if layer is None and use is None and not use_raw:
-        layer = fitted["layer"] if fitted.get("layer") in layer_names(adata) else None
-        if use_raw is None and fitted.get("use_raw"):
-            use_raw = (view_parts(adata)[0] if is_backed_view(adata) else adata).raw is not None
-    return select(adata, layer=layer, use_raw=use_raw, use=use, mask_var=None)
-
-
-def with_all_genes(query: Selection) -> Selection:
-    """The same cells with every gene of `raw`, in a stand-in object, for results that have no value by gene."""
-    if query.layer is not RAW or query.adata.isbacked:
-        return query
-    raw = raw_of(query.adata)
-    return select(AnnData(raw.X, obs=query.adata.obs, var=raw.var), mask_var=None)
-
-
-def source_order(adata: AnnData, layer: Layer, genes: np.ndarray) -> np.ndarray:
-    """The permutation that puts positions in `adata.var` in the order in which they are stored."""
-    stored = _stored_columns(adata, layer)[genes]
-    if len(absent := genes[stored < 0]):
-        raise ValueError(
-            f"{len(absent):,} of the chosen genes are not in `.raw`: {listing(adata.var_names[absent], 5)}. "
-            "Genes are matched by name, so rename them in both places, or leave them out."
+) -> Data:
+    """`layer` and `mask_var` may be given by modality. One name of a layer serves the modalities that have it."""
+    check_adata(data, or_mudata=True)
+    layer, mask_var, modalities = layer_of(data, layer, use), mask_of(mask_var, mask), modalities_of(data, modality_key)
+    check_modality_names([modality.name for modality in modalities], layer=layer, mask_var=mask_var)
+    chosen, left_out, technical = [], [], list[str]()
+    for modality in modalities:
+        given = for_modality(mask_var, modality.name, DEFAULT_MASK)
+        own = modality.narrowed(_marked(data, modality, given, len(modalities) > 1))
+        is_technical = own.features.is_technical
+        if isinstance(given, Default) and is_technical.any() and not (is_technical.all() and len(modalities) == 1):
+            technical += [] if is_technical.all() else own.features.names[is_technical].tolist()
+            own = own.narrowed(~is_technical)
+        if own.n_genes and own.adata.n_obs:
+            chosen.append(own.in_layer(chosen_layer(own.adata, layer_for(layer, own, modalities), use_raw)))
+        else:
+            left_out.append(modality.name)
+    if not chosen:
+        n_genes = 0 if data.n_obs else data.n_vars
+        raise ValueError(f"There is nothing to work on: {data.n_obs} cells and {n_genes} chosen genes.")
+    if left_out:
+        warn(f"These modalities are left out: {listing(left_out)}. To use one, choose its features with `mask_var`.")
+    if technical:
+        warn(
+            f"{len(technical):,} features are hashtags, guides or control probes, and are left out: "
+            f"{listing(technical, 5)}. To use them, choose the features with `mask_var`."
         )
-    if len(np.unique(stored)) < len(stored):
-        raise ValueError("This view of a backed file holds a gene twice. Select each gene once.")
-    return np.argsort(stored)
+    for modality in chosen:
+        _warn_of_mixed_kinds(modality)
+    name = mask_column(data, "var", mask_var)
+    if mask_var is DEFAULT_MASK and len(modalities) == 1 and "highly_variable" in chosen[0].adata.var.columns:
+        name = "highly_variable"
+    return Data(data, tuple(chosen), resolve_seed(random_state, rng), name)
+
+
+def _marked(data: Any, modality: Modality, mask: Any, has_company: bool) -> np.ndarray:
+    """By feature of the modality. A list of flags may cover its own object, the whole, or just the modality."""
+    adata, everything = modality.adata, np.ones(modality.n_genes, bool)
+    tables = gene_tables(data, modality)
+    if mask is DEFAULT_MASK:
+        if "highly_variable" not in adata.var.columns or (has_company and modality.n_genes <= _SMALL_PANEL):
+            return everything
+        marked = flags(adata, "var", "highly_variable", *tables)
+        return marked if marked.any() or not modality.name else everything
+    if mask is None or mask is ALL_GENES:
+        return everything
+    name = mask_column(data, "var", mask)
+    if name is not None and name not in adata.var.columns and has_column(data, "var", name):
+        owner = name.partition(":")[0]
+        is_of_others = owner != modality.name and (owner in data.mod or name not in data.var.columns)
+        return everything if is_of_others else flags(data, "var", name, tables[1])
+    return flags(adata, "var", mask, *tables)
+
+
+def gene_tables(data: Any, modality: Modality) -> list[tuple[pd.Index, np.ndarray]]:
+    """Those that values which are given for each gene may follow."""
+    kin = np.sort((modality.complete or modality).genes)
+    tables = [(modality.adata.var_names, modality.genes), (data.var_names, modality.places)]
+    return [*tables, (pd.RangeIndex(len(kin)), np.searchsorted(kin, modality.genes))]
+
+
+def _warn_of_mixed_kinds(modality: Modality) -> None:
+    features = modality.features
+    kinds = dict.fromkeys(kind or GENE for kind in pd.unique(features.kinds))
+    column = next((name for name in KIND_COLUMNS if name in features.table.columns), None)
+    types = [] if column is None else features.table[column].dropna().unique().tolist()
+    if not modality.name and len(types) > 1 and (column == KIND_COLUMNS[0] or len(set(features.declared) - {""}) > 1):
+        warn(
+            f"var[{column!r}] shows features of several kinds, which are taken as one: {listing(types)}. "
+            f"Choose one kind with `mask_var`, or let `tl.gmf` fit them as modalities: `modality_key={column!r}`."
+        )
+    elif features.is_technical.any() and not features.is_technical.all():
+        names = features.names[features.is_technical]
+        warn(f"`mask_var` includes {len(names):,} hashtags, guides or control probes: {listing(names, 5)}.")
+    elif len(kinds) > 1 and not modality.name:
+        warn(
+            f"The names show features of several kinds, which are taken as one: {listing(kinds)}. Choose one kind "
+            "with `mask_var`, or name the kinds in a column of var, and pass that to `tl.gmf` as `modality_key`."
+        )
+
+
+def for_modality(value: Any, name: str, default: Any) -> Any:
+    return value.get(name, default) if isinstance(value, Mapping) else value
+
+
+def check_modality_names(names: Iterable[str], **keywords: Any) -> None:
+    names = list(names)
+    for keyword, value in keywords.items():
+        if isinstance(value, Mapping) and not any(names):
+            raise ValueError(f"`{keyword}` is given by modality, which needs a MuData object or a `modality_key`.")
+        for name in value if isinstance(value, Mapping) else ():
+            if name not in names:
+                raise KeyError(unknown(f"modality in `{keyword}`:", name, names))
+
+
+def layer_for(layer: Any, modality: Modality, modalities: Iterable[Modality]) -> str | None:
+    """A name that only other modalities have means `X` for this one."""
+    if isinstance(layer, str) and layer not in layer_names(modality.adata):
+        return None if any(layer in layer_names(other.adata) for other in modalities) else layer
+    return for_modality(layer, modality.name, None)
 
 
 def resolve_seed(random_state: Seed, rng: Seed) -> int:
@@ -186,54 +160,12 @@ def resolve_seed(random_state: Seed, rng: Seed) -> int:
         raise TypeError(f"random_state must be an integer, a NumPy generator or None; got {state!r}.") from error
 
 
-def layer_names(adata: AnnData) -> list[str]:
-    return [name for name in adata.layers if name is not None]
-
-
-def first_rows(adata: AnnData, layer: Layer, n_rows: int = 256) -> Block:
-    """A look at the top of a matrix, with all its genes."""
-    matrix = _matrix(adata, layer)
-    n_rows = min(n_rows, adata.n_obs)
-    return make_reader(matrix[:n_rows] if sparse.issparse(matrix) else matrix, None)(0, n_rows)
-
-
-def _only_one(old: str, new: str, both_given: bool) -> None:
-    if both_given:
-        raise TypeError(f"`{old}` and `{new}` mean the same: give only one.")
-
-
-def _stored_columns(adata: AnnData, layer: Layer) -> np.ndarray:
-    """For each gene of `adata` its column in the matrix, or -1 where `raw` lacks it."""
-    if layer is not RAW:
-        return view_parts(adata)[2] if is_backed_view(adata) else np.arange(adata.n_vars)
-    return pair_names(raw_of(adata).var_names, adata.var_names)
-
-
-def _matrix(adata: AnnData, layer: Layer) -> Any:
-    if layer is not None and layer is not RAW and layer not in layer_names(adata):
-        raise KeyError(unknown("layer", layer, layer_names(adata)))
-    if is_backed_view(adata):
-        parent, rows, _ = view_parts(adata)
-        whole = _matrix(parent, layer)
-        return whole if np.array_equal(rows, np.arange(parent.n_obs)) else RowSubset(whole, rows)
-    matrix = read_x(adata) if layer is None else raw_of(adata).X if layer is RAW else adata.layers[layer]
-    if matrix is None:
-        raise ValueError(f"adata.X is None. Name a layer with `layer=`; there are: {layer_names(adata)}.")
-    if np.dtype(matrix.dtype).kind not in "biuf":
-        raise TypeError(f"The matrix must hold real numbers; its dtype is {matrix.dtype}.")
-    # Each band of rows of a matrix chunked by gene would load all of it.
-    by_gene = is_dask(matrix) and matrix.numblocks[0] == 1 < matrix.numblocks[1]
-    if by_gene and getattr(matrix._meta, "format", None) == "csc":
-        raise ValueError(CSC_ON_DISK)
-    return matrix
-
-
 def mask_of(mask_var: Any, mask: Any) -> Any:
     _only_one("mask_var", "mask", mask_var is not DEFAULT_MASK and mask is not DEFAULT_MASK)
     return mask_var if mask is DEFAULT_MASK else mask
 
 
-def layer_of(adata: AnnData, layer: Any, use: Any) -> Any:
+def layer_of(data: Any, layer: Any, use: Any) -> Any:
     _only_one("layer", "use", layer is not None and use is not None)
     if use is None:
         return layer
@@ -241,44 +173,11 @@ def layer_of(adata: AnnData, layer: Any, use: Any) -> Any:
         return use.k
     if not isinstance(use, str) or use.startswith("obsm."):
         raise ValueError(f"`use` must be X or a layer, such as 'layers.counts'; got {use!r}.")
-    if not is_mudata(adata) and use in layer_names(adata):
+    if not is_mudata(data) and use in layer_names(data):
         return use
     return None if use == "X" else use.removeprefix("layers.")
 
 
-def gene_mask(adata: AnnData, mask: Any) -> tuple[np.ndarray, str | None]:
-    if mask is DEFAULT_MASK:
-        mask = "highly_variable" if "highly_variable" in adata.var.columns else None
-    if mask is None:
-        return np.ones(adata.n_vars, bool), None
-    if type(mask).__name__ == "AdRef" and type(mask.acc).__name__ == "MetaAcc" and mask.acc.dim == "var":
-        mask = mask.idx
-    name = None
-    if isinstance(mask, str):
-        name = mask if mask in adata.var.columns else mask.removeprefix("var.")
-        mask = _flags(column(adata, "var", name))
-    values = (
-        pd.Series(in_order(mask, adata.var_names)) if pd.api.types.is_list_like(mask) and np.ndim(mask) == 1 else None
-    )
-    if values is None or len(values) != adata.n_vars or pd.api.types.infer_dtype(values) != "boolean":
-        raise ValueError(f"mask_var must name a boolean column of var, or be {adata.n_vars} booleans, one per gene.")
-    if values.isna().any():
-        raise ValueError(f"mask_var has {values.isna().sum()} missing values. Fill them with True or False.")
-    return values.to_numpy(bool), name
-
-
-def _flags(values: pd.Series) -> pd.Series:
-    """A column of var as booleans, in the forms that R, CSV files and outer joins leave it."""
-    if values.dtype == bool:
-        return values
-    known = values.notna().to_numpy()
-    texts = values.astype(object)[known].map(lambda value: str(value).lower().removesuffix(".0"))
-    if not texts.isin(["true", "false", "1", "0"]).all():
-        raise ValueError(
-            f"mask_var must name a boolean column of var, but var[{values.name!r}] holds {listing(texts.unique(), 4)}."
-        )
-    if not known.all():
-        warn(f"var[{values.name!r}] has no value for {np.sum(~known):,} genes, as after a join. They are left out.")
-    flags = np.zeros(len(values), bool)
-    flags[known] = texts.isin(["true", "1"]).to_numpy()
-    return pd.Series(flags, values.index)
+def _only_one(old: str, new: str, both_given: bool) -> None:
+    if both_given:
+        raise TypeError(f"`{old}` and `{new}` mean the same: give only one.")

@@ -1,4 +1,4 @@
-"""Writing a result to an AnnData object: last, together, and in place of whatever its key held."""
+"""The one writer: a result goes into an object last, together, and in place of whatever its key held."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import copy as copying
 import re
 import threading
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,37 +13,17 @@ import pandas as pd
 from anndata import AnnData
 
 from scfactor._adata.backed import is_backed_view, twin, view_parts
-from scfactor._adata.design import text_array
-from scfactor._adata.frames import drop_column, is_mudata
-from scfactor._adata.selection import Selection, check_adata
+from scfactor._adata.frames import check_adata, is_mudata, spread, text_array
+from scfactor._adata.model import Model
 from scfactor._engine.jit import fork_safe
 from scfactor._models.rank import RankChoice
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 ALIGNED_SLOTS = ("obs", "obsm", "var", "varm")
 _UNSTORABLE = re.compile(r"[/\\]|^(\.|__|$|zarr\.json$)")
 # Threads may store into one object, whose tables are not safe for that.
 _storing = fork_safe(threading.RLock())
 Writes = dict[str, dict[str, Any]]
-
-
-@dataclass(frozen=True)
-class Output:
-    """A result, ready to store. Arrays by gene have one row for each gene of the selection."""
-
-    method: str
-    """Also the default key."""
-    scores: np.ndarray
-    loadings: np.ndarray | None
-    params: Mapping[str, Any]
-    info: Mapping[str, Any]
-    """The rest of `uns[key]`."""
-    by_cell: Mapping[str, Any] = field(default_factory=dict)
-    """Vectors go to `obs["<key>_<name>"]` and matrices to `obsm`."""
-    by_gene: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """Likewise to `var` and `varm`, with zeros for the genes that were not chosen."""
-    fills: Mapping[str, float] = field(default_factory=dict)
-    """For an entry of `by_gene`, what those genes get instead of zero."""
 
 
 def check_key(key_added: str | None) -> None:
@@ -57,23 +36,29 @@ def check_key(key_added: str | None) -> None:
         )
 
 
-def store(
-    selection: Selection, output: Output, *, key_added: str | None, copy: bool, loadings_key: str | None = None
-) -> AnnData | None:
-    """Write `obsm["X_<method>"]`, `varm[method]` and `uns[method]`, or all three under `key_added`.
-
-    `loadings_key` is a second place for the loadings.
-    """
-    check_key(key_added)
-    return _store(selection, output, key_added or output.method, key_added or f"X_{output.method}", copy, loadings_key)
+def check_target(data: Any, copy: bool) -> None:
+    """Refuse at once an object that could not take the result."""
+    if is_mudata(data) and data.is_view and not copy:
+        raise ValueError("A view of a MuData object cannot hold results. Make it whole with `.copy()` first.")
+    is_backed_mudata = is_mudata(data) and data.isbacked
+    if copy and (is_backed_mudata or (getattr(data, "isbacked", False) and data.filename.suffix == ".h5mu")):
+        raise ValueError("copy=True cannot copy what is backed by an h5mu file. Leave it out: the file is not changed.")
 
 
-def store_projection(
-    query: Selection, output: Output, key: str, scores_key: str, *, key_added: str | None, copy: bool
-) -> AnnData | None:
-    """Write new cells' scores under the reference's keys. A fit that the query holds there gives way."""
-    output = replace(output, info={**output.info, "reference_key": key})
-    return _store(query, output, key_added or key, key_added or scores_key, copy)
+def writes_of(model: Model, loadings_key: str | None = None) -> Writes:
+    """Where each of its values goes. `loadings_key` is a second place for the loadings."""
+    writes: Writes = {slot: {} for slot in ALIGNED_SLOTS}
+    record = {"format_version": FORMAT_VERSION}
+    for field, value in model.stored_values():
+        if field.axis == "uns":
+            record[field.name] = value
+        elif field is Model.loadings:
+            writes["varm"] |= dict.fromkeys([model.key, loadings_key or model.key], value)
+        else:
+            name = model.scores_key if field is Model.scores else f"{model.key}_{field.name}"
+            writes[field.axis + "m" * (value.ndim > 1)][name] = value
+    written = {slot: list(names) for slot, names in writes.items() if names}
+    return writes | {"uns": {model.key: {**record, "written": written}}}
 
 
 def rank_record(method: str, choice: RankChoice) -> dict[str, Any]:
@@ -87,47 +72,20 @@ def penalty_record(factor: float, table: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(table).assign(chosen=table["factor"] == factor)
 
 
-def _store(
-    selection: Selection, output: Output, key: str, scores_key: str, copy: bool, loadings_key: str | None = None
-) -> AnnData | None:
-    adata = selection.adata
-    writes: Writes = {slot: {} for slot in ALIGNED_SLOTS}
-    writes["obsm"][scores_key] = output.scores
-    for name, values in output.by_cell.items():
-        writes["obs" if values.ndim == 1 else "obsm"][f"{key}_{name}"] = values
-    by_gene = {f"{key}_{name}": values for name, values in output.by_gene.items()}
-    if output.loadings is not None:
-        by_gene |= {
-            key: output.loadings,
-            loadings_key or key: output.loadings,
-            f"{key}_mask": np.ones(len(selection.genes), bool),
-        }
-    for name, values in by_gene.items():
-        fill = output.fills.get(name.removeprefix(f"{key}_"), 0)
-        writes["var" if values.ndim == 1 else "varm"][name] = spread(values, selection.genes, adata.n_vars, fill)
-    record = {
-        "format_version": FORMAT_VERSION,
-        "method": output.method,
-        "params": selection.params | dict(output.params),
-        **output.info,
-        "scores_key": scores_key,
-        "n_genes": len(selection.genes),
-        "written": {slot: list(names) for slot, names in writes.items() if names},
-    }
-    return commit(adata, writes | {"uns": {key: record}}, copy=copy)
-
-
-def add_to_fit(adata: AnnData, key: str, record: Mapping[str, Any], writes: Writes, *, copy: bool) -> AnnData | None:
-    """More fields for the fit under `key`, which go when it does. `writes["uns"]` is added to its `record`."""
+def amend(adata: AnnData, key: str, addition: Model, *, copy: bool) -> AnnData | None:
+    """Add fields to the fit under `key`. They go when it does."""
+    writes = writes_of(addition.with_values(key=key))
+    record, added = in_memory(adata.uns[key]), writes["uns"][key]
     written = {slot: list(map(str, names)) for slot, names in record["written"].items()}
-    for slot in writes.keys() - {"uns"}:
-        written[slot] = list(dict.fromkeys([*written.get(slot, []), *writes[slot]]))
-    whole = {**record, **writes["uns"], "written": written}
+    for slot, names in added["written"].items():
+        written[slot] = list(dict.fromkeys([*written.get(slot, []), *names]))
+    whole = record | added | {"format_version": record["format_version"], "written": written}
     return commit(adata, writes | {"uns": {key: whole}}, copy=copy, amends=key)
 
 
 def commit(adata: AnnData, writes: Writes, *, copy: bool = False, amends: str | None = None) -> AnnData | None:
     """Set `adata.<slot>[name]` for every entry, or for none. It returns the copy, if one is asked for."""
+    check_target(adata, copy)
     writes = writes | {"uns": storable(writes.get("uns", {}))}
     with _storing:
         target = _commit(adata, writes, copy, amends)
@@ -136,8 +94,6 @@ def commit(adata: AnnData, writes: Writes, *, copy: bool = False, amends: str | 
 
 def _commit(adata: AnnData, writes: Writes, copy: bool, amends: str | None) -> AnnData:
     if is_mudata(adata):
-        if adata.is_view and not copy:
-            raise ValueError("A view of a MuData object cannot hold results. Make it whole with `.copy()` first.")
         target = adata.copy() if copy else adata
         _apply(target, writes, amends)
     elif is_backed_view(adata):
@@ -175,20 +131,21 @@ def storable(value: Any) -> Any:
     return value
 
 
-def spread(values: Any, positions: np.ndarray, length: int, fill: float = 0) -> Any:
-    if isinstance(values, pd.Categorical):
-        return pd.Categorical.from_codes(spread(values.codes + 1, positions, length) - 1, values.categories)
-    if isinstance(values, pd.DataFrame):
-        return pd.DataFrame(spread(values.to_numpy(), positions, length), columns=values.columns)
-    whole = np.full((length, *values.shape[1:]), fill, values.dtype)
-    whole[positions] = values
-    return whole
+def in_memory(value: Any) -> Any:
+    """An entry of `uns` as plain values, also where `read_lazy` left them on disk."""
+    if isinstance(value, Mapping):
+        return {name: in_memory(item) for name, item in value.items()}
+    if hasattr(value, "to_memory"):
+        return value.to_memory()
+    if hasattr(value, "shape") and not isinstance(value, pd.DataFrame):
+        value = np.asarray(value)
+        return value.item() if value.ndim == 0 else value
+    return value
 
 
 def stored_keys(adata: AnnData) -> list[str]:
     """Those of fits and projections."""
-    if not is_mudata(adata):
-        check_adata(adata)
+    check_adata(adata, or_mudata=True)
     return [key for key, value in list(adata.uns.items()) if isinstance(value, Mapping) and "scores_key" in value]
 
 
@@ -238,6 +195,6 @@ def _set(adata: AnnData, slot: str, name: str, value: Any) -> None:
     elif _get(adata, slot, name) is None:
         return
     elif slot in {"obs", "var"}:
-        drop_column(holder, name)
+        del (holder if isinstance(holder, pd.DataFrame) else holder.ds)[name]
     else:
         del holder[name]

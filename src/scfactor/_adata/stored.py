@@ -1,21 +1,165 @@
-"""Reading a stored result, from an object that may have been subset, reordered or read from disk."""
+"""The one reader: from an object that may have been subset, reordered or read from disk, to a model of today."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.frames import column
-from scfactor._adata.store import FORMAT_VERSION, stored_keys
-from scfactor._messages import check_option, listing, unknown
+from scfactor._adata.data import modalities_of
+from scfactor._adata.features import Features
+from scfactor._adata.frames import as_array, column, has_column, is_mudata, var_table
+from scfactor._adata.gmf.model import Gmf
+from scfactor._adata.model import AFTER_JOINING, Field, Model
+from scfactor._adata.nmf.model import Nmf, Programs
+from scfactor._adata.spca.model import SparseComponents
+from scfactor._adata.store import FORMAT_VERSION, in_memory, stored_keys
+from scfactor._messages import listing, unknown
 
-_AFTER_JOINING = "That happens when objects are joined. Fit it again, or use the object from before."
+M = TypeVar("M", bound=Model)
+MODELS: dict[str, type[Model]] = {
+    "gmf": Gmf,
+    "sparse_pca": SparseComponents,
+    "ebcd": SparseComponents,
+    "nmf": Nmf,
+    "programs": Programs,
+}
+
+
+def load_fit(adata: AnnData, key: str | None) -> Model:
+    return load(adata, key, Model)
+
+
+def load(adata: AnnData, key: str | None, kind: type[M]) -> M:
+    """The model under `key` (or its `obsm` name), or else "gmf" or the only one. It must be of that `kind`."""
+    keys, methods = stored_keys(adata), [name for name, model in MODELS.items() if issubclass(model, kind)]
+    if not keys:
+        raise KeyError(
+            f"This object holds no fit{f' {key!r}' if key else ''}. Run one first, such as `sf.tl.gmf(adata)`."
+        )
+    if key is None:
+        keys = [name for name in keys if str(adata.uns[name].get("method")) in methods] or keys
+        keys = ["gmf"] if "gmf" in keys else keys
+        if len(keys) > 1:
+            raise KeyError(f"This object holds several fits: {listing(keys)}. Choose one with `key=`.")
+        key = keys[0]
+    key = next((name for name in keys if key not in keys and str(adata.uns[name]["scores_key"]) == key), key)
+    key = "nmf" if key == "nmf_regularized" and key not in keys else key
+    if key not in keys:
+        raise KeyError(unknown("fit", key, keys))
+    record = _Record(key, in_memory(adata.uns[key]))
+    _check_format(f"The fit {key!r}", record)
+    if record["method"] not in methods:
+        raise ValueError(f"This needs a fit by {listing(methods)}, but {key!r} is by {record['method']!r}.")
+    model = _Stored(adata, key, record).model()
+    for version in range(int(record["format_version"]), FORMAT_VERSION):
+        model = _UPGRADES[version](model)
+    return model  # type: ignore[return-value]
+
+
+def load_reference(adata: AnnData, key: str | None) -> Model:
+    """A fit that new cells can be projected on."""
+    fit = load_fit(adata, key)
+    if isinstance(fit, Programs):
+        raise ValueError(f"{fit.key!r} holds usages of given programs. Use `tl.map_programs` on the new cells.")
+    if fit.is_projection:
+        raise ValueError(f"{fit.key!r} is itself a projection. Pass the object that was fitted as the reference.")
+    return fit
+
+
+def projection_on(query: AnnData, fit: Model) -> Model | None:
+    """The query's projection on this very fit, if it has one."""
+    keys = [key for key in stored_keys(query) if str(in_memory(query.uns[key].get("reference_id"))) == fit.fit_id]
+    return load_fit(query, fit.key if fit.key in keys else keys[-1]) if keys else None
+
+
+def holds_own_fit(adata: AnnData, key: str) -> bool:
+    return key in stored_keys(adata) and "reference_key" not in adata.uns[key]
+
+
+def features_of(data: Any, modality_key: str | None) -> Features:
+    return Features.of(var_table(data), modality_key=modality_key)
+
+
+def fit_alone(adata: AnnData, fit: Model) -> AnnData:
+    """A new object with all cells and the fitted features, which holds that fit and the columns of `var`."""
+    stored, genes = _Stored(adata, fit.key, _Record(fit.key, in_memory(adata.uns[fit.key]))), fit.genes
+    obs = {name: column(adata, "obs", name).array for name in stored.written("obs")}
+    table = fit.features.table
+    return AnnData(
+        obs=pd.DataFrame(obs, index=pd.Index(adata.obs_names), copy=True),
+        var=table[[name for name in table.columns if isinstance(name, str)]].iloc[genes].copy(),
+        obsm={name: np.array(stored.matrix("obsm", name)) for name in stored.written("obsm")},
+        varm={name: stored.matrix("varm", name)[genes] for name in stored.written("varm")},
+        uns={fit.key: deepcopy(in_memory(adata.uns[fit.key]))},
+    )
+
+
+def load_rank_choice(adata: AnnData, key: str | None) -> Mapping[str, Any]:
+    """What `tl.select_rank`, or a fit that chose its rank, has recorded."""
+    entries = {name: item.get("rank_selection", item) for name, item in adata.uns.items() if isinstance(item, Mapping)}
+    records = {
+        name: item
+        for name, item in entries.items()
+        if isinstance(item, Mapping) and {"format_version", "criterion", "table"} <= item.keys()
+    }
+    if not records:
+        raise KeyError("This object holds no choice of rank. Run `sf.tl.select_rank(adata)` first.")
+    if key is None:
+        candidates = ["gmf_rank", "gmf", *(records if len(records) == 1 else [])]
+    else:
+        candidates = [key, f"{key}_rank".replace("nmf_regularized", "nmf")]
+    for name in candidates:
+        if name in records:
+            _check_format("This choice of rank", record := in_memory(records[name]))
+            return record
+    if key is None:
+        raise KeyError(f"This object holds several choices of rank: {listing(records)}. Choose one with `key=`.")
+    raise KeyError(unknown("choice of rank", key, records))
+
+
+def _check_format(what: str, record: Mapping[str, Any]) -> None:
+    if int(record["format_version"]) > FORMAT_VERSION:
+        raise ValueError(f"{what} has format version {record['format_version']}. Upgrade scfactor to read it.")
+
+
+def _from_format_1(model: Model) -> Model:
+    """NMF had one loss, and recorded no sizes."""
+    if not model.has_usages:
+        return model
+
+    def sizes() -> np.ndarray:
+        if isinstance(model, Programs):
+            return np.ones(len(model.component_names))
+        if model.is_projection:
+            raise KeyError(
+                f"The projection {model.key!r} is too old to hold the sizes of its programs. Project it again."
+            )
+        return model.loadings.T @ model.scales  # type: ignore[attr-defined]
+
+    return model.with_values(sizes=partial(sizes), params={"loss": "frobenius", **model.params})
+
+
+def _from_format_2(model: Model) -> Model:
+    """A fit was known by its loadings, and modalities had no offsets."""
+
+    def fit_id() -> str:
+        return hashlib.sha256(np.sort(model.loadings[model.genes], axis=None).astype("f4").tobytes()).hexdigest()[:16]
+
+    values: dict[str, Any] = {"fit_id": partial(fit_id)}
+    if isinstance(model, Gmf) and model.modality_table is not None:
+        values["modality_table"] = {**model.modality_table, "offset": [""] * len(model.modality_table["names"])}
+    return model.with_values(**values)
+
+
+_UPGRADES: dict[int, Callable[[Model], Model]] = {1: _from_format_1, 2: _from_format_2}
 
 
 class _Record(dict[str, Any]):
@@ -29,164 +173,71 @@ class _Record(dict[str, Any]):
 
     def __missing__(self, name: str) -> Any:
         raise KeyError(
-            f"The fit {self._key!r} is incomplete: {name!r} is gone from uns[{self._key!r}]. {_AFTER_JOINING}"
+            f"The fit {self._key!r} is incomplete: {name!r} is gone from uns[{self._key!r}]. {AFTER_JOINING}"
         )
 
 
 @dataclass(frozen=True)
-class StoredFit:
+class _Stored:
     adata: AnnData
     key: str
-    info: Mapping[str, Any]
-    """`uns[key]`."""
+    record: _Record
 
-    @property
-    def method(self) -> str:
-        return str(self.info["method"])
+    def model(self) -> Model:
+        kind = MODELS[self.record["method"]]
+        values = {name: partial(self._read, field) for name, field in kind.fields().items() if field.axis}
+        modality_key = self.record.get("params", {}).get("modality_key")
+        features = partial(features_of, self.adata, modality_key)
+        return kind(key=self.key, features=features, feature_modality=partial(self._modalities, modality_key), **values)
 
-    @property
-    def params(self) -> Mapping[str, Any]:
-        return self.info["params"]
-
-    @property
-    def scores(self) -> np.ndarray:
-        return self.matrix("obsm", str(self.info["scores_key"]))
-
-    @property
-    def linear_scores(self) -> np.ndarray:
-        """The scores that go with the loadings, also where the embedding is something else."""
-        return self.by_cell("scores") if self.has("scores") else self.scores
-
-    @property
-    def loadings(self) -> np.ndarray:
-        """One row for each gene of `adata`."""
-        if "reference_key" in self.info:
-            raise KeyError(f"{self.key!r} holds only scores. Ask the object with the fit for its loadings.")
-        return self.matrix("varm", self.key)
-
-    @property
-    def genes(self) -> np.ndarray:
-        """Positions in `adata.var` of the fitted genes that are still there."""
-        return np.flatnonzero(self.by_gene("mask"))
-
-    @property
-    def modalities(self) -> list[str]:
-        """Those of a joint fit."""
-        return [str(name) for name in self.info["modalities"]["names"]] if "modalities" in self.info else []
-
-    def modality_index(self, modality: str) -> int:
-        if not self.modalities:
-            raise ValueError(f"The fit {self.key!r} has no modalities. Leave out `modality`.")
-        return self.modalities.index(check_option("modality", modality, self.modalities))
-
-    def in_modality(self, modality: str | None) -> np.ndarray:
-        """Marks the fitted genes of one modality, or all genes of `adata` for `None`."""
-        if modality is None:
-            return np.ones(self.adata.n_vars, bool)
-        return (self.modality_index(modality) == self.by_gene("modality")) & self.by_gene("mask")
-
-    @property
-    def component_names(self) -> list[str]:
-        named = self.info.get("component_names")
-        if named is not None:
-            return [str(name) for name in named]
-        return [f"{self.key}_{index + 1}" for index in range(self.scores.shape[1])]
-
-    @property
-    def fingerprint(self) -> str:
-        """It tells a projection on this fit from one on another."""
-        return hashlib.sha256(np.sort(self.loadings[self.genes], axis=None).astype(np.float32).tobytes()).hexdigest()[
-            :16
-        ]
-
-    def has(self, name: str) -> bool:
-        """Whether the fit wrote `<key>_<name>`."""
-        return any(f"{self.key}_{name}" in list(names) for names in self.info["written"].values())
-
-    def by_cell(self, name: str) -> np.ndarray:
-        return self._aligned("obs", f"{self.key}_{name}")
-
-    def by_gene(self, name: str) -> np.ndarray:
-        values = self._aligned("var", f"{self.key}_{name}")
-        # Format 1, and an outer join, leave 0 for the genes that were not fitted, which would read as certainty.
-        return np.where(self.by_gene("mask")[:, None], values, 1.0) if name == "lfsr" else values
-
-    def _aligned(self, axis: str, name: str) -> np.ndarray:
-        if name in list(self.info["written"].get(f"{axis}m", [])):
-            return self.matrix(f"{axis}m", name)
-        if name not in getattr(self.adata, axis).columns:
-            raise self._incomplete(axis, name)
-        values = column(self.adata, axis, name)
-        if not values.hasnans:
-            return values.to_numpy()
-        if axis == "obs":
-            raise KeyError(
-                f"The fit {self.key!r} has no obs[{name!r}] for {values.isna().sum():,} cells. {_AFTER_JOINING}"
-            )
-        # An outer join has added genes, which are like those that were not chosen.
-        if name == f"{self.key}_mask":
-            return values.astype(str).isin(["True", "1.0"]).to_numpy()
-        if name == f"{self.key}_modality":
-            return values.fillna(-1).to_numpy(int)
-        return np.nan_to_num(values.to_numpy(float, na_value=np.nan))
+    def written(self, slot: str) -> list[str]:
+        return [str(name) for name in self.record["written"].get(slot, [])]
 
     def matrix(self, slot: str, name: str) -> np.ndarray:
         if name not in getattr(self.adata, slot):
             raise self._incomplete(slot, name)
-        values = getattr(self.adata, slot)[name]
-        values = np.asarray(values.to_memory() if hasattr(values, "to_memory") else values)
+        values = as_array(getattr(self.adata, slot)[name])
         return np.nan_to_num(values) if slot == "varm" and np.isnan(values[:, :1]).any() else values
 
+    def _read(self, field: Field) -> Any:
+        name = self.key if field is Model.loadings else f"{self.key}_{field.name}"
+        if field.axis == "uns":
+            return self.record.get(field.name)
+        if field is Model.scores:
+            return self.matrix("obsm", str(self.record["scores_key"]))
+        if name in self.written(field.axis):
+            return self._vector(field, name)
+        if name not in self.written(f"{field.axis}m"):
+            return None
+        values = self.matrix(f"{field.axis}m", name)
+        # Format 1, and an outer join, leave 0 for the genes that were not fitted.
+        return np.where(self._read(Model.mask)[:, None], values, field.fill) if field.fill else values
+
+    def _vector(self, field: Field, name: str) -> np.ndarray:
+        if name not in getattr(self.adata, field.axis).columns:
+            raise self._incomplete(field.axis, name)
+        values = column(self.adata, field.axis, name)
+        if not values.hasnans:
+            return values.to_numpy()
+        if field.axis == "obs":
+            raise KeyError(
+                f"The fit {self.key!r} has no obs[{name!r}] for {values.isna().sum():,} cells. {AFTER_JOINING}"
+            )
+        # An outer join has added genes, which are like those that were not chosen.
+        if field is Model.mask:
+            return values.astype(str).isin(["True", "1.0"]).to_numpy()
+        return np.nan_to_num(values.to_numpy(float, na_value=np.nan), nan=field.fill)
+
+    def _modalities(self, modality_key: str | None) -> np.ndarray:
+        if "modalities" not in self.record:
+            return np.zeros(self.adata.n_vars, int)
+        names = list(self.record["modalities"]["names"])
+        codes = np.where(self._read(Model.mask), self._read(Gmf.fitted_modality), -1).astype(int)
+        is_divided = is_mudata(self.adata) or has_column(self.adata, "var", modality_key or "")
+        for modality in modalities_of(self.adata, modality_key) if is_divided else []:
+            if modality.name in names:
+                codes[modality.places[codes[modality.places] < 0]] = names.index(modality.name)
+        return codes
+
     def _incomplete(self, slot: str, name: str) -> KeyError:
-        return KeyError(f"The fit {self.key!r} is incomplete: {slot}[{name!r}] is gone. {_AFTER_JOINING}")
-
-
-def load_fit(adata: AnnData, key: str | None, *methods: str) -> StoredFit:
-    """The fit under `key` (or its `obsm` name), or else "gmf" or the only one. It must be by one of `methods`."""
-    keys = stored_keys(adata)
-    if not keys:
-        raise KeyError(
-            f"This object holds no fit{f' {key!r}' if key else ''}. Run one first, such as `sf.tl.gmf(adata)`."
-        )
-    if key is None:
-        keys = [name for name in keys if not methods or str(adata.uns[name].get("method")) in methods] or keys
-        keys = ["gmf"] if "gmf" in keys else keys
-        if len(keys) > 1:
-            raise KeyError(f"This object holds several fits: {listing(keys)}. Choose one with `key=`.")
-        key = keys[0]
-    key = next((name for name in keys if key not in keys and str(adata.uns[name]["scores_key"]) == key), key)
-    key = "nmf" if key == "nmf_regularized" and key not in keys else key
-    if key not in keys:
-        raise KeyError(unknown("fit", key, keys))
-    fit = StoredFit(adata, key, _Record(key, in_memory(adata.uns[key])))
-    check_format(f"The fit {key!r}", fit.info)
-    if methods and fit.method not in methods:
-        raise ValueError(f"This needs a fit by {listing(methods)}, but {key!r} is by {fit.method!r}.")
-    return fit
-
-
-def load_reference(adata: AnnData, key: str | None) -> StoredFit:
-    """A fit that new cells can be projected on."""
-    fit = load_fit(adata, key)
-    if fit.method == "programs":
-        raise ValueError(f"{fit.key!r} holds usages of given programs. Use `tl.map_programs` on the new cells.")
-    if "reference_key" in fit.info:
-        raise ValueError(f"{fit.key!r} is itself a projection. Pass the object that was fitted as the reference.")
-    return fit
-
-
-def check_format(what: str, record: Mapping[str, Any]) -> None:
-    if int(record["format_version"]) > FORMAT_VERSION:
-        raise ValueError(f"{what} has format version {record['format_version']}. Upgrade scfactor to read it.")
-
-
-def in_memory(value: Any) -> Any:
-    """An entry of `uns` as plain values, also where `read_lazy` left them on disk."""
-    if isinstance(value, Mapping):
-        return {name: in_memory(item) for name, item in value.items()}
-    if hasattr(value, "to_memory"):
-        return value.to_memory()
-    if hasattr(value, "shape") and not isinstance(value, pd.DataFrame):
-        value = np.asarray(value)
-        return value.item() if value.ndim == 0 else value
-    return value
+        return KeyError(f"The fit {self.key!r} is incomplete: {slot}[{name!r}] is gone. {AFTER_JOINING}")

@@ -9,9 +9,9 @@ import pandas as pd
 from anndata import AnnData
 
 from scfactor._adata.frames import column
-from scfactor._adata.gmf.stored import StoredGmf
-from scfactor._adata.store import Writes, stored_keys
-from scfactor._adata.stored import StoredFit, load_fit
+from scfactor._adata.gmf.model import Gmf
+from scfactor._adata.model import Model
+from scfactor._adata.store import Writes
 from scfactor._engine import Runtime
 from scfactor._messages import warn
 from scfactor._models import transfer
@@ -36,16 +36,9 @@ def read_column(reference: AnnData, name: str) -> Column:
     return pd.Categorical(values)
 
 
-def projection_on(query: AnnData, fit: StoredFit) -> StoredFit | None:
-    """The query's projection on this very fit, if it has one."""
-    fingerprint = fit.fingerprint
-    keys = [key for key in stored_keys(query) if str(query.uns[key].get("reference_id")) == fingerprint]
-    return load_fit(query, fit.key if fit.key in keys else keys[-1]) if keys else None
-
-
 def transferred(
-    projected: StoredFit,
-    fit: StoredFit,
+    projected: Model,
+    fit: Model,
     columns: dict[str, Column],
     layouts: dict[str, np.ndarray],
     n_neighbors: int,
@@ -81,22 +74,26 @@ def transferred(
 
 
 def _trials(
-    projected: StoredFit, fit: StoredFit, voters: np.ndarray, n_neighbors: int, runtime: Runtime
+    projected: Model, fit: Model, voters: np.ndarray, n_neighbors: int, runtime: Runtime
 ) -> list[tuple[np.ndarray, np.ndarray, Neighbours]]:
     """For the query's cells with each set of modalities: reference cells put to the same vote, and their voters."""
     scores, tried, trials = fit.scores, spread_evenly(voters, _TRIAL_CELLS), []
-    present = projected.by_cell("modalities") if fit.modalities else np.ones((len(projected.scores), 1), bool)
+    present = (
+        projected.present
+        if isinstance(projected, Gmf) and len(fit.modalities) > 1
+        else np.ones((len(projected.scores), 1), bool)
+    )
     for pattern in np.unique(present, axis=0):
         cells, own, places = (present == pattern).all(axis=1), tried, scores[tried]
-        if not pattern.all() and (found := StoredGmf(fit).partial_trial(pattern, runtime)) is not None:
+        if isinstance(fit, Gmf) and not pattern.all() and (found := fit.partial_trial(pattern, runtime)) is not None:
             own, places = nearest_cells(scores, found[0].coordinates, 1, runtime).cells[:, 0], found[1].coordinates
         trials.append((cells, own, nearest_cells(scores[voters], places, n_neighbors, runtime, others=True)))
     return trials
 
 
-def _familiarity(projected: StoredFit, runtime: Runtime) -> np.ndarray:
+def _familiarity(projected: Model, runtime: Runtime) -> np.ndarray:
     points = projected.scores
-    if not projected.has("novelty"):
+    if projected.novelty is None:
         warn(
             "This fit gives no novelty, so the confidence does not allow for cell types that the reference lacks. "
             "Fit the reference again."
@@ -104,4 +101,4 @@ def _familiarity(projected: StoredFit, runtime: Runtime) -> np.ndarray:
         return np.ones(len(points))
     some = spread_evenly(np.arange(len(points)), _MOST_PEERS)
     peers = nearest_cells(points[some], points, _N_PEERS, runtime)
-    return transfer.familiarity(projected.by_cell("novelty"), peers._replace(cells=some[peers.cells]))
+    return transfer.familiarity(projected.novelty, peers._replace(cells=some[peers.cells]))

@@ -41,6 +41,17 @@ class PlacedReader(Reader):
 
 
 @dataclass(frozen=True)
+class ConstantRows(Reader):
+    """Every entry of row i is `values[i]`."""
+
+    values: np.ndarray
+    n_cols: int
+
+    def take(self, rows: np.ndarray) -> Block:
+        return as_block(np.repeat(self.values[rows, None], self.n_cols, axis=1))
+
+
+@dataclass(frozen=True)
 class JoinedReader(Reader):
     parts: Sequence[Reader]
 

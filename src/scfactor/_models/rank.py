@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+N_FOLDS = 5
+"""Of every cross-validation, by default."""
 EDGE_POINTS = 5
 """Eigenvalues beyond the largest candidate rank that `eigengap_rank` needs."""
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from scfactor._adata.backed import write_blocks
 from scfactor._adata.selection import Seed, resolve_seed
-from scfactor._adata.writing import write_blocks
 from scfactor._docs import shared_docs
 from scfactor._engine import Block, Runtime
 from scfactor._engine.block import as_block, stack

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -38,12 +36,11 @@ def coefficients(
     ['intercept', 'phase[G2M]', 'phase[S]']
     """
     windows, order = Window.each(adata, key, None, None, modality, n_copies=0)
-    window = replace(windows[0], genes=np.concatenate([own.genes for own in windows])[order])
-    info, layout = window.fit.info, window.stored.layout
+    fit, genes = windows[0].model, np.concatenate([own.genes for own in windows])[order]
     if check_option("axis", axis, ("var", "obs")) == "obs":
-        cells = window.stored.state(window.genes, window.cells).cells
-        return pd.DataFrame(cells[:, layout.z], index=adata.obs_names, columns=list(info["cell_coefficient_names"]))
-    state, stem = window.stored.state(window.genes), " | ".join(info["design"]["batch_key"])
-    batches = [f"{stem}[{level}]" for level in info["design"]["batches"]] if stem else []
-    values = np.hstack([state.genes[:, layout.x], state.batch_effects.T[:, : len(batches)]])
-    return pd.DataFrame(values, index=adata.var_names[window.genes], columns=[*info["coefficient_names"], *batches])
+        cells = fit.state(genes, slice(None)).cells
+        return pd.DataFrame(cells[:, fit.layout.z], index=adata.obs_names, columns=list(fit.cell_coefficient_names))
+    state, stem = fit.state(genes), " | ".join(fit.design["batch_key"])
+    batches = [f"{stem}[{level}]" for level in fit.design["batches"]] if stem else []
+    values = np.hstack([state.genes[:, fit.layout.x], state.batch_effects.T[:, : len(batches)]])
+    return pd.DataFrame(values, index=adata.var_names[genes], columns=[*fit.coefficient_names, *batches])

@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from scfactor._adata.frames import Index
 from scfactor._adata.gmf.values import EFFECTS, Window, side_by_side
-from scfactor._adata.lookup import Index
 from scfactor._docs import shared_docs
 from scfactor._messages import check_option
 
@@ -21,6 +21,7 @@ def fitted(
     cells: Index = None,
     modality: str | None = None,
     without: str | Iterable[str] = (),
+    reference: AnnData | None = None,
 ) -> pd.DataFrame:
     """The fitted means of a GMF fit, which also impute the missing entries and modalities.
 
@@ -39,6 +40,9 @@ def fitted(
         Effects to leave out, of `"batch"`, `"covariates"`, `"depth"` and the `"dropout"` of `"zinb"`, or `"all"`,
         which gives denoised, corrected expression. Without batch, genes are at their level in the pooled batches.
         Without depth, offsets are gone too, and the counts of each cell sum to the fitted genes' mean total.
+    reference
+        The object with the fit, if `adata` is a query that was projected on it. The features are then the
+        reference's, whether the query has them or not.
 
     Returns
     -------
@@ -57,13 +61,14 @@ def fitted(
     ]
     left_out = frozenset(EFFECTS if "all" in names else names)
     on_link_scale = check_option("kind", kind, ("response", "link")) == "link"
-    windows = Window.each(adata, key, cells, genes, modality)
+    holder, query = (adata, None) if reference is None else (reference, adata)
+    windows = Window.each(holder, key, cells, genes, modality, query=query)
     return side_by_side(windows, lambda window: _table(window, left_out, on_link_scale))
 
 
 def _table(window: Window, left_out: frozenset[str], on_link_scale: bool) -> pd.DataFrame:
-    likelihood, kept = window.stored.likelihood, 1.0 if "dropout" in left_out else 1 - window.inflation
-    present, shifts = window.stored.present, window.depth_shifts(left_out)
+    likelihood, kept = window.part.likelihood, 1.0 if "dropout" in left_out else 1 - window.inflation
+    present, shifts = window.present, window.depth_shifts(left_out)
     imputed = ~present[window.cells] & present.any()
 
     def values(rows: slice, eta: np.ndarray) -> np.ndarray:

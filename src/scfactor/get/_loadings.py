@@ -1,9 +1,8 @@
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.lookup import Index, positions
-from scfactor._adata.programs import gene_names
-from scfactor._adata.ranking import MEASURES, measure
+from scfactor._adata.frames import Index, gene_names, positions
+from scfactor._adata.model import MEASURES
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
 from scfactor._messages import check_option
@@ -46,8 +45,8 @@ def loadings(
     ['gmf_1', 'gmf_2', 'gmf_3']
     """
     fit = load_fit(adata, key)
-    own = [name for name in ("sd", "lfsr") if fit.has(name)]
-    values = fit.by_gene(kind) if check_option("kind", kind, [*MEASURES, *own]) in own else measure(fit, kind)
+    own = fit.uncertainties
+    values = own[kind] if check_option("kind", kind, [*MEASURES, *own]) in own else fit.measure(kind)
     names = adata.var_names if gene_symbols is None else pd.Index(gene_names(adata, gene_symbols))
     chosen = fit.genes if genes is None and kind not in {"zscore", "expression"} else positions(names, genes, "gene")
     chosen = chosen[fit.in_modality(modality)[chosen]]

@@ -1,13 +1,11 @@
 from collections.abc import Sequence
 from copy import deepcopy
 
-import numpy as np
-import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.design import as_names
-from scfactor._adata.frames import column, layout
-from scfactor._adata.stored import in_memory, load_reference
+from scfactor._adata.frames import as_names, column, layout
+from scfactor._adata.store import in_memory
+from scfactor._adata.stored import fit_alone, load_reference
 from scfactor._docs import shared_docs
 
 
@@ -40,23 +38,12 @@ def reference(
     >>> sf.get.reference(adata, "bulk_labels").X is None
     True
     """
-    fit = load_reference(adata, key)
-    written, genes = fit.info["written"], fit.genes
-
-    def table(axis: str, names: list[str], index: pd.Index) -> pd.DataFrame:
-        return pd.DataFrame({name: column(adata, axis, name).array for name in names}, index=index, copy=True)
-
-    obsm = {str(name): np.array(fit.matrix("obsm", name)) for name in written.get("obsm", [])}
+    small = fit_alone(adata, load_reference(adata, key))
+    for name in as_names(labels):
+        small.obs[name] = column(adata, "obs", name).array.copy()
+        if f"{name}_colors" in adata.uns:
+            small.uns[f"{name}_colors"] = deepcopy(in_memory(adata.uns[f"{name}_colors"]))
     if basis is not None:
         name, places = layout(adata, basis)
-        obsm[name] = places.copy()
-    colours = {f"{name}_colors" for name in as_names(labels)} & set(adata.uns)
-    return AnnData(
-        obs=table("obs", [*as_names(labels), *map(str, written.get("obs", []))], pd.Index(adata.obs_names)),
-        var=table("var", [name for name in adata.var.columns if isinstance(name, str)], pd.Index(adata.var_names))
-        .iloc[genes]
-        .copy(),
-        obsm=obsm,
-        varm={str(name): fit.matrix("varm", name)[genes] for name in written.get("varm", [])},
-        uns={name: deepcopy(in_memory(adata.uns[name])) for name in [fit.key, *sorted(colours)]},
-    )
+        small.obsm[name] = places.copy()
+    return small

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from scfactor._adata.frames import Index
 from scfactor._adata.gmf.values import Window, side_by_side
-from scfactor._adata.lookup import Index
 from scfactor._docs import shared_docs
 from scfactor._messages import check_option
 
@@ -58,9 +58,9 @@ def residuals(
 
 def _table(window: Window, kind: str, layer: str | None, use_raw: bool | None) -> pd.DataFrame:
     likelihood, observed, weights = (
-        window.stored.likelihood,
+        window.part.likelihood,
         window.observed(layer, use_raw),
-        window.exposure("weights", 1.0),
+        window.exposure("weights"),
     )
     shape = np.maximum(window.dispersion, 1e-10) if likelihood.family.dispersion == "shape" else np.ones(1)
 

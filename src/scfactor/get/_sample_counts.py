@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from scfactor._adata.frames import Index
 from scfactor._adata.gmf.values import Window, side_by_side
-from scfactor._adata.lookup import Index
 from scfactor._adata.selection import Seed, resolve_seed
 from scfactor._docs import shared_docs
 
@@ -51,7 +51,7 @@ def sample_counts(
 
 
 def _table(window: Window, generator: np.random.Generator) -> pd.DataFrame:
-    likelihood, weights = window.stored.likelihood, np.maximum(window.exposure("weights", 1.0), 1e-10)
+    likelihood, weights = window.part.likelihood, np.maximum(window.exposure("weights"), 1e-10)
     dispersion = np.where(window.dispersion > 0, window.dispersion, 1.0)
 
     def draw(rows: slice, eta: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.lookup import Index, positions
+from scfactor._adata.frames import Index, positions
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
 

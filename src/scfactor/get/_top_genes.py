@@ -3,8 +3,6 @@ import pandas as pd
 from anndata import AnnData
 
 from scfactor._adata.frames import column
-from scfactor._adata.nmf.shares import has_usages
-from scfactor._adata.ranking import measure
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
 from scfactor._messages import check_integer, check_option
@@ -53,19 +51,19 @@ def top_genes(
     (5, 3)
     """
     fit, n_genes = load_fit(adata, key), check_integer("n_genes", n_genes)
-    direction = ("positive" if has_usages(fit) else "both") if direction is None else direction
+    direction = ("positive" if fit.has_usages else "both") if direction is None else direction
     check_option("direction", direction, ("both", "positive", "negative"))
-    importance = measure(fit, by) * fit.in_modality(modality)[:, None]
+    importance = fit.measure(by) * fit.in_modality(modality)[:, None]
     size = np.abs(importance) if direction == "both" else importance if direction == "positive" else -importance
     order = np.argsort(-size, axis=0, kind="stable")[:n_genes]
     components, ranks = np.nonzero(np.take_along_axis(size, order, axis=0).T > 0)
     genes = order[ranks, components]
     names = adata.var_names if gene_symbols is None else column(adata, "var", gene_symbols)
     columns = {
-        "loading": np.zeros(importance.shape) if "reference_key" in fit.info else fit.loadings,
+        "loading": np.zeros(importance.shape) if fit.is_projection else fit.loadings,
         "importance": importance,
     }
-    columns |= {name: fit.by_gene(name) for name in ("sd", "lfsr") if fit.has(name)}
+    columns |= fit.uncertainties
     labels = pd.Categorical.from_codes(components, fit.component_names)
     table = {"component": labels, "rank": ranks + 1, "gene": np.asarray(names)[genes]}
     return pd.DataFrame(table | {name: values[genes, components] for name, values in columns.items()})

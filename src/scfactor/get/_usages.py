@@ -1,9 +1,9 @@
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.lookup import Index, positions
-from scfactor._adata.nmf.shares import program_sizes, shares
-from scfactor._adata.stored import load_fit
+from scfactor._adata.frames import Index, positions
+from scfactor._adata.nmf.model import Usages
+from scfactor._adata.stored import load
 from scfactor._docs import shared_docs
 
 
@@ -33,6 +33,5 @@ def usages(adata: AnnData, key: str | None = None, *, cells: Index = None) -> pd
     >>> sf.get.usages(adata).sum(axis=1).round(6).unique().tolist()
     [1.0]
     """
-    fit, chosen = load_fit(adata, key, "nmf", "programs"), positions(adata.obs_names, cells, "cell")
-    values = shares(fit.scores[chosen], program_sizes(fit))
-    return pd.DataFrame(values, index=adata.obs_names[chosen], columns=fit.component_names)
+    fit, chosen = load(adata, key, Usages), positions(adata.obs_names, cells, "cell")
+    return pd.DataFrame(fit.shares(chosen), index=adata.obs_names[chosen], columns=fit.component_names)

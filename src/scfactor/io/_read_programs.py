@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from scfactor._adata.program_units import Origin
+from scfactor._adata.nmf.programs import Origin
 from scfactor._messages import check_option, listing, warn
 from scfactor.io._layouts import NO_WEIGHTS
 from scfactor.io._table import Table, parse_table

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.program_units import Origin
-from scfactor._adata.programs import load_programs, portable_table, table_values
+from scfactor._adata.nmf.model import Nmf
+from scfactor._adata.nmf.programs import Origin, portable_table, table_values
+from scfactor._adata.stored import load
 from scfactor._docs import shared_docs
 from scfactor._messages import check_option
 from scfactor.io._text import as_text, scales_path
@@ -61,7 +62,7 @@ def write_programs(
     name = path.name.lower()
     separator = _SEPARATORS[check_option("file ending", Path(name.removesuffix(".gz")).suffix, _SEPARATORS)]
     if isinstance(programs, AnnData):
-        programs = portable_table(load_programs(programs, key), gene_symbols)
+        programs = portable_table(load(programs, key, Nmf), gene_symbols)
     elif key is not None or gene_symbols is not None:
         raise ValueError("`key` and `gene_symbols` refer to a fit, so `programs` must be an AnnData object.")
     table_values(programs)

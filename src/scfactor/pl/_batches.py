@@ -3,12 +3,13 @@ from __future__ import annotations
 import numpy as np
 from anndata import AnnData
 
-from scfactor._adata.stored import load_fit
+from scfactor._adata.gmf.model import Gmf
+from scfactor._adata.stored import load
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 from scfactor._models.neighbours import nearest_cells
 from scfactor.pl import _canvas as canvas
-from scfactor.pl._components import recorded, some_cells
+from scfactor.pl._components import fitted_only, some_cells
 
 _N_NEIGHBOURS, _MOST_CELLS = 15, 20_000
 
@@ -43,31 +44,34 @@ def batches(
     >>> len(sf.pl.batches(adata, show=False)[1].patches)
     3
     """
-    fit = load_fit(adata, key, "gmf")
-    recorded(fit, "objective")
-    names = [str(name) for name in fit.info["design"]["batches"]]
+    fit = load(adata, key, Gmf)
+    fitted_only(fit)
+    names = [str(name) for name in fit.design["batches"]]
     if len(names) < 2:
         raise ValueError(f"The fit {fit.key!r} has no batches to compare. Fit it with `batch_key=`.")
     cells = some_cells(adata.n_obs, _MOST_CELLS)
-    cells = cells[fit.scores[cells].any(axis=1) & (fit.by_cell("batch")[cells] < len(names))]
+    cells = cells[fit.scores[cells].any(axis=1) & (fit.batch[cells] < len(names))]
     if len(cells) < 3:
         raise ValueError(f"The fit {fit.key!r} has too few cells with scores to show their overlap.")
-    overlaps = _overlaps(fit.scores[cells], fit.by_cell("batch")[cells], len(names))
-    unaligned, rows = np.isin(names, list(fit.info.get("unaligned_batches", []))), np.arange(len(names))
+    overlaps = _overlaps(fit.scores[cells], fit.batch[cells], len(names))
+    unaligned, rows = (
+        np.isin(names, [] if fit.unaligned_batches is None else list(fit.unaligned_batches)),
+        np.arange(len(names)),
+    )
     names = [
         f"{canvas.shorten(name, 22)} (not aligned)" if left else name
         for name, left in zip(names, unaligned, strict=True)
     ]
     height = max(canvas.axis_inches(len(names), 0.36), 1.5) + 1.3
     moved, overlap = canvas.panels(ax, 2, 3.3 + canvas.text_inches(names) / 2, height)
-    if "alignment" in fit.info:
+    if fit.alignment is not None:
         bars = {
             "technical_effect": ("Technical effect", canvas.GREY),
             "shift": ("Moved as a whole", canvas.BLUE),
             "within_populations": ("Moved within cell types", canvas.ORANGE),
         }
         for place, (name, (text, colour)) in zip((-0.27, 0, 0.27), bars.items(), strict=True):
-            moved.barh(rows + place, fit.info["alignment"][name], 0.27, color=colour, label=text)
+            moved.barh(rows + place, fit.alignment[name], 0.27, color=colour, label=text)
         moved.legend(fontsize=8, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, borderaxespad=0)
     else:
         canvas.note(moved, "This fit holds no moves.")

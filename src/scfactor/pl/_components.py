@@ -7,22 +7,21 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from scfactor._adata.nmf.shares import has_usages
-from scfactor._adata.ranking import MEASURES, default_measure
-from scfactor._adata.stored import StoredFit, load_fit
+from scfactor._adata.model import MEASURES, Model
+from scfactor._adata.stored import load_fit
 from scfactor._messages import unknown
 
 Components = int | str | Iterable[int | str] | None
 
 
-def choose(fit: StoredFit, components: Components, most: int | None = None) -> list[int]:
+def choose(fit: Model, components: Components, most: int | None = None) -> list[int]:
     """Positions, from names or numbers. By default the first `most`, without those that died."""
     names = fit.component_names
     if not names:
         raise ValueError(f"The fit {fit.key!r} has no components. Fit it with n_comps of at least 1.")
     if components is None:
         # Given programs are in no order of strength, and one that no cell uses is a finding.
-        alive = len(names) if fit.method == "programs" else int(fit.info.get("effective_rank", len(names)))
+        alive = len(names) if fit.method == "programs" or fit.is_projection else int(fit.effective_rank)
         return list(range(min(max(alive, 1), len(names))))[:most]
     wanted = list(components) if isinstance(components, Iterable) and not isinstance(components, str) else [components]
     if not wanted:
@@ -40,15 +39,15 @@ def _position(item: Any, names: list[str]) -> int:
     return int(item) - 1
 
 
-def score_word(fit: StoredFit) -> str:
-    return "usage" if has_usages(fit) else "score"
+def score_word(fit: Model) -> str:
+    return "usage" if fit.has_usages else "score"
 
 
-def measure_word(fit: StoredFit, by: str | None) -> str:
-    return MEASURES[by or default_measure(fit)]
+def measure_word(fit: Model, by: str | None) -> str:
+    return MEASURES[by or fit.default_measure]
 
 
-def load_with_cells(adata: AnnData, key: str | None) -> StoredFit:
+def load_with_cells(adata: AnnData, key: str | None) -> Model:
     fit = load_fit(adata, key)
     if not adata.n_obs:
         raise ValueError(
@@ -58,11 +57,10 @@ def load_with_cells(adata: AnnData, key: str | None) -> StoredFit:
     return fit
 
 
-def recorded(fit: StoredFit, name: str) -> np.ndarray:
-    """An entry of `uns[key]` that only the fitted object has."""
-    if "reference_key" in fit.info:
+def fitted_only(fit: Model) -> Model:
+    if fit.is_projection:
         raise ValueError(f"{fit.key!r} is a projection, which holds only scores. Plot the reference instead.")
-    return np.atleast_1d(np.asarray(fit.info[name], float))
+    return fit
 
 
 def some_cells(n_cells: int, most: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
 from scfactor._messages import check_flag
 from scfactor.pl import _canvas as canvas
-from scfactor.pl._components import recorded
+from scfactor.pl._components import fitted_only
 
 
 @shared_docs
@@ -46,9 +46,9 @@ def convergence(
     >>> ax = sf.pl.convergence(adata, show=False)
     """
     fit, log = load_fit(adata, key), check_flag("log", log)
-    trace, n_iter = recorded(fit, "objective"), int(fit.info["n_iter"])
-    if "history" in fit.info:
-        history = fit.info["history"]
+    trace, n_iter = np.asarray(fitted_only(fit).objective, float), int(fit.n_iter)
+    if fit.history is not None:
+        history = fit.history
         trace, n_cells, rounds = (np.asarray(history[name]) for name in ("objective", "n_cells", "tuning_round"))
     else:
         n_cells = rounds = np.zeros(len(trace), int)
@@ -71,8 +71,8 @@ def convergence(
             panel.plot(steps[own], trace[own], style, color=colour, ms=3.5, label=None if index else text)
     if n_cells.any():
         canvas.legend(panel)
-    verdict = "converged" if fit.info["converged"] else "not converged"
-    whole = "history" in fit.info or len(trace) >= n_iter
+    verdict = "converged" if fit.converged else "not converged"
+    whole = fit.history is not None or len(trace) >= n_iter
     title = f"{canvas.shorten(fit.key, 14)}: {verdict} at iteration {n_iter}"
     canvas.label(panel, title, "Iteration" if whole else "Iteration of the last stage", name)
     canvas.whole_ticks(panel)

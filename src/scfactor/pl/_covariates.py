@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.design import as_names
-from scfactor._adata.frames import column
+from scfactor._adata.frames import as_names, column
 from scfactor._docs import shared_docs
 from scfactor._messages import check_flag
 from scfactor.pl import _canvas as canvas
@@ -70,7 +69,7 @@ def covariates(
         raise ValueError("covariates is empty. Give at least one column of obs.")
     chosen, values = choose(fit, components), fit.scores if embedding else fit.linear_scores
     shares = np.array([_explained(column(adata, "obs", name), values, chosen) for name in names])
-    stem = fit.info["scores_key"] if embedding and fit.has("scores") else None
+    stem = fit.scores_key if embedding and fit.linear_scores is not fit.scores else None
     columns = [f"{stem} {index + 1}" if stem else fit.component_names[index] for index in chosen]
     panel = canvas.heatmap(ax, shares, names, columns, canvas.colours(False, 1.0, cmap), "Adjusted R²", 0.36)
     if shares.size <= _MOST_NUMBERS and panel.bbox.width / panel.figure.dpi > 0.24 * len(chosen):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -38,30 +38,30 @@ class Entries:
         whole = Window.of(adata, key, modality)
         genes = whole.genes[whole.dispersion > 0]
         cells = some_cells(adata.n_obs, max(_MOST_ENTRIES // max(len(genes), 1), _LEAST_CELLS))
-        window = Window(whole.stored, cells, genes)
-        observed, weights = window.observed(layer, use_raw), window.exposure("weights", 1.0)
-        mean = get.fitted(adata, window.fit.key, cells=cells, genes=genes).to_numpy()
+        window = replace(whole, cells=cells, genes=genes)
+        observed, weights = window.observed(layer, use_raw), window.exposure("weights")
+        mean = get.fitted(adata, window.model.key, cells=cells, genes=genes).to_numpy()
         variance = window.variance(mean, window.dispersion) / np.maximum(weights, 1e-30)
         kept = np.isfinite(observed) & (weights > 0) & (variance > 0)
-        if window.stored.likelihood.family.support in {"counts", "proportions"}:
+        if window.part.likelihood.family.support in {"counts", "proportions"}:
             # The means of a cell without counts vanish, and would stretch every axis.
             kept &= (mean.max(axis=1, keepdims=True, initial=0) > 1e-10) & (mean > 0)
         if not kept.any():
-            raise ValueError(f"No observed entry of the fit {window.fit.key!r} is left in this object.")
+            raise ValueError(f"No observed entry of the fit {window.model.key!r} is left in this object.")
         return cls(window, kept, observed[kept], mean[kept], variance[kept])
 
     @property
     def family(self) -> str:
-        return self.window.stored.likelihood.family.name
+        return self.window.part.likelihood.family.name
 
     @property
     def are_counts(self) -> bool:
-        return self.window.stored.likelihood.family.support == "counts"
+        return self.window.part.likelihood.family.support == "counts"
 
     def drawn(self) -> np.ndarray:
         """The same entries, drawn anew from the fit."""
         window = self.window
-        table = get.sample_counts(window.fit.adata, window.fit.key, cells=window.cells, genes=window.genes)
+        table = get.sample_counts(window.adata, window.model.key, cells=window.cells, genes=window.genes)
         return table.to_numpy()[self.kept]
 
     def by_gene(self, values: np.ndarray) -> np.ndarray:

@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.lookup import Index, positions
-from scfactor._adata.programs import gene_names
-from scfactor._adata.ranking import measure
+from scfactor._adata.frames import Index, gene_names, positions
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
 from scfactor._messages import check_integer
@@ -70,8 +68,8 @@ def loadings(
     fit, n_genes = load_fit(adata, key), check_integer("n_genes", n_genes)
     chosen, names = choose(fit, components, 12), gene_names(adata, gene_symbols)
     if by is None and genes is not None:
-        by = "weighted" if fit.has("fisher_weight") else "loading"
-    values = measure(fit, by)[:, chosen].T * fit.in_modality(modality)
+        by = "weighted" if fit.method == "gmf" else "loading"
+    values = fit.measure(by)[:, chosen].T * fit.in_modality(modality)
     sizes = np.abs(values)
     if genes is None:
         top = np.argsort(-sizes, axis=1, kind="stable")[:, :n_genes]

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.design import as_names
-from scfactor._adata.frames import column, layout
-from scfactor._adata.stored import load_reference
-from scfactor._adata.transfer import projection_on, transferred
+from scfactor._adata.frames import as_names, column, layout
+from scfactor._adata.stored import load_reference, projection_on
+from scfactor._adata.transfer import transferred
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 from scfactor._messages import check_integer
@@ -84,7 +83,7 @@ def mapping(
         : canvas.n_panels(ax, 3) if color is None else None
     ]
     columns = [column(query, "obs", name) for name in names]
-    if name == fit.info["scores_key"]:
+    if name == fit.scores_key:
         places = projected.scores
     else:
         with Runtime() as runtime:

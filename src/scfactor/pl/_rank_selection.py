@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from anndata import AnnData
 
-from scfactor._adata.design import as_names
-from scfactor._adata.stored import check_format, in_memory
+from scfactor._adata.frames import as_names
+from scfactor._adata.stored import load_rank_choice
 from scfactor._docs import shared_docs
-from scfactor._messages import check_option, listing, unknown
+from scfactor._messages import check_option
 from scfactor._models.nmf.rank import STABLE
 from scfactor.pl import _canvas as canvas
 
@@ -67,8 +67,7 @@ def rank_selection(
     >>> rank = sf.tl.select_rank(adata, ranks=range(1, 16))
     >>> scree, gaps = sf.pl.rank_selection(adata, show=False)
     """
-    record = _find(adata, key)
-    check_format("This choice of rank", record)
+    record = load_rank_choice(adata, key)
     criterion = str(record["criterion"])
     known = [name for name in record["table"].columns if name != "rank" and not name.endswith("_se")]
     default = _DEFAULT_PANELS.get(criterion, [criterion])
@@ -80,27 +79,6 @@ def rank_selection(
         title = f"{record['method']}: rank {record['rank']}, by {criterion}" if panel is axes[0] else ""
         canvas.label(panel, title, "Rank", _AXIS_LABELS.get(name, name.replace("_", " ").capitalize()))
     return canvas.finish(axes, ax, show)
-
-
-def _find(adata: AnnData, key: str | None) -> Mapping[str, Any]:
-    entries = {name: item.get("rank_selection", item) for name, item in adata.uns.items() if isinstance(item, Mapping)}
-    records = {
-        name: item
-        for name, item in entries.items()
-        if isinstance(item, Mapping) and {"format_version", "criterion", "table"} <= item.keys()
-    }
-    if not records:
-        raise KeyError("This object holds no choice of rank. Run `sf.tl.select_rank(adata)` first.")
-    if key is None:
-        candidates = ["gmf_rank", "gmf", *(records if len(records) == 1 else [])]
-    else:
-        candidates = [key, f"{key}_rank".replace("nmf_regularized", "nmf")]
-    for name in candidates:
-        if name in records:
-            return in_memory(records[name])
-    if key is None:
-        raise KeyError(f"This object holds several choices of rank: {listing(records)}. Choose one with `key=`.")
-    raise KeyError(unknown("choice of rank", key, records))
 
 
 def _draw(ax: Axes, record: Mapping[str, Any], name: str) -> None:

@@ -6,7 +6,6 @@ import numpy as np
 from anndata import AnnData
 
 from scfactor._adata.frames import layout
-from scfactor._adata.nmf.shares import has_usages
 from scfactor._docs import shared_docs
 from scfactor._messages import check_integer
 from scfactor.pl import _canvas as canvas
@@ -67,12 +66,12 @@ def scores(
     size = canvas.point_size(size, len(cells))
     places, values = layout(adata, basis)[1][cells, :2], fit.linear_scores
     axes = canvas.panels(ax, len(chosen), 3.4, 2.9)
-    cmap = cmap or ("viridis" if has_usages(fit) else "coolwarm")  # zero must stand out from white paper
+    cmap = cmap or ("viridis" if fit.has_usages else "coolwarm")  # zero must stand out from white paper
     for panel, index in zip(axes, chosen, strict=True):
         own = values[cells, index]
         sizes = np.abs(own)
         order = np.argsort(sizes)  # strong cells on top
-        scale = canvas.colours(not has_usages(fit), np.quantile(sizes, 0.998) or sizes.max(), cmap)
+        scale = canvas.colours(not fit.has_usages, np.quantile(sizes, 0.998) or sizes.max(), cmap)
         x, y = places[order].T
         points = panel.scatter(x, y, c=own[order], s=size, linewidths=0, rasterized=True, **scale)
         canvas.colour_bar(panel, points)

@@ -6,8 +6,7 @@ import numpy as np
 from anndata import AnnData
 
 from scfactor._adata.frames import column
-from scfactor._adata.nmf.shares import has_usages
-from scfactor._adata.stored import StoredFit
+from scfactor._adata.model import Model
 from scfactor._docs import shared_docs
 from scfactor._messages import check_flag, check_option
 from scfactor.pl import _canvas as canvas
@@ -83,7 +82,7 @@ def scores_by_group(
 
 def _means(
     ax: canvas.Target,
-    fit: StoredFit,
+    fit: Model,
     chosen: list[int],
     groups: Groups,
     title: str,
@@ -94,17 +93,17 @@ def _means(
     for place, index in enumerate(chosen):
         own = values[:, index].astype(float)
         means[:, place] = groups.means(own)
-        if standardize and has_usages(fit):
+        if standardize and fit.has_usages:
             means[:, place] /= means[:, place].max() or 1
         elif standardize:
             means[:, place] = (means[:, place] - own.mean()) / (own.std() or 1)
-    unit = (" / highest" if has_usages(fit) else " (sd)") * standardize
-    scale = canvas.colours(not has_usages(fit), np.abs(means).max(), cmap)
+    unit = (" / highest" if fit.has_usages else " (sd)") * standardize
+    scale = canvas.colours(not fit.has_usages, np.abs(means).max(), cmap)
     names = [fit.component_names[index] for index in chosen]
     return canvas.heatmap(ax, means, groups.names, names, scale, f"Mean {score_word(fit)}{unit}", y=title)
 
 
-def _boxes(ax: canvas.Target, fit: StoredFit, chosen: list[int], groups: Groups, title: str) -> list[Axes]:
+def _boxes(ax: canvas.Target, fit: Model, chosen: list[int], groups: Groups, title: str) -> list[Axes]:
     values, rows = fit.linear_scores, np.arange(len(groups.names))
     width = 2.3 + canvas.text_inches(groups.names) / min(len(chosen), 3)
     axes = canvas.panels(ax, len(chosen), width + 0.5 / len(chosen), max(canvas.axis_inches(len(rows)), 1) + 0.9)

@@ -3,7 +3,8 @@ from __future__ import annotations
 import numpy as np
 from anndata import AnnData
 
-from scfactor._adata.stored import load_fit
+from scfactor._adata.nmf.model import Nmf
+from scfactor._adata.stored import load
 from scfactor._docs import shared_docs
 from scfactor._models.nmf.rank import STABLE
 from scfactor.pl import _canvas as canvas
@@ -34,10 +35,10 @@ def stability(
     >>> sf.tl.nmf_regularized(adata, 3, loss="kl", n_restarts=5)
     >>> ax = sf.pl.stability(adata, show=False)
     """
-    fit = load_fit(adata, key, "nmf")
-    if "stability" not in fit.info:
+    fit = load(adata, key, Nmf)
+    if fit.stability is None:
         raise ValueError(f"{fit.key!r} holds no stabilities. They come from a fit with, say, `n_restarts=20`.")
-    values, names = np.asarray(fit.info["stability"], float), fit.component_names
+    values, names = np.asarray(fit.stability, float), fit.component_names
     (panel,) = canvas.panels(ax, 1, max(4.4, canvas.axis_inches(len(names), 0.3) + 1), 3 + canvas.text_inches(names))
     panel.bar(np.arange(len(names)), values, color=np.where(values >= STABLE, canvas.BLUE, canvas.ORANGE).tolist())
     panel.axhline(STABLE, color=canvas.GREY, ls=":")

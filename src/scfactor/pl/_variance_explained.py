@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
+from scfactor._adata.gmf.model import Gmf
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
 from scfactor._messages import check_flag
 from scfactor.pl import _canvas as canvas
-from scfactor.pl._components import choose, recorded
+from scfactor.pl._components import choose, fitted_only
 
 if TYPE_CHECKING:
     from matplotlib.colors import Colormap
@@ -62,12 +63,12 @@ def variance_explained(
     fit, cumulative, log = load_fit(adata, key), check_flag("cumulative", cumulative), check_flag("log", log)
     choose(fit, None)
     measure = "deviance" if fit.method == "gmf" else "variance"
-    shares, named = 100 * recorded(fit, f"{measure}_ratio"), "component_names" in fit.info
-    if modality is not None:
-        index = fit.modality_index(modality)
-        shares = 100 * fit.info["modalities"]["deviance_ratio"][index]
-    elif fit.modalities:
-        table = 100 * np.asarray(fit.info["modalities"]["deviance_ratio"])
+    shares, named = 100 * fitted_only(fit).explained, fit.given_names is not None
+    index = None if modality is None else fit.modality_index(modality)
+    table = 100 * fit.modality_table["deviance_ratio"] if isinstance(fit, Gmf) and any(fit.modalities) else shares[None]
+    if index is not None:
+        shares = table[index]
+    elif len(table) > 1:
         table, numbers = table.cumsum(axis=1) if cumulative else table, range(1, table.shape[1] + 1)
         scale = {"cmap": cmap or "Reds", "norm": "log" if log and table.any() else None}
         panel = canvas.heatmap(ax, table, fit.modalities, numbers, scale, "Deviance explained (%)", x="Component")
@@ -77,7 +78,7 @@ def variance_explained(
     (panel,) = canvas.panels(ax, 1, width, height)
     heights = np.cumsum(shares) if cumulative else shares
     panel.bar(np.arange(len(shares)) + (not named), heights, color=canvas.BLUE, log=log and shares.any())
-    if (n_signal := fit.info.get("signal_rank")) is not None:
+    if (n_signal := fit.signal_rank) is not None:
         panel.axvline(n_signal + 0.5, color=canvas.ORANGE, ls="--", lw=1, label=f"{n_signal} above noise")
         canvas.legend(panel, "lower right" if cumulative else "upper right")
     if not shares.any():

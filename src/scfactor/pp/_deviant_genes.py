@@ -4,8 +4,9 @@ import numpy as np
 from anndata import AnnData
 
 from scfactor._adata.checks import require_counts, require_finite
-from scfactor._adata.design import Keys, read_batches
-from scfactor._adata.selection import DEFAULT_MASK, Mask, select
+from scfactor._adata.design import read_batches
+from scfactor._adata.frames import Keys, check_adata
+from scfactor._adata.selection import ALL_GENES, DEFAULT_MASK, Mask, mask_of, select
 from scfactor._adata.store import commit
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
@@ -81,25 +82,26 @@ def deviant_genes(
     )
     check_option("criterion", criterion, ("excess", "deviance"))
     # Unlike a fit, this does not start from an earlier selection.
-    unset = mask_var is None and mask is not DEFAULT_MASK
-    selection = select(
-        adata, layer=layer, use_raw=use_raw, mask_var=DEFAULT_MASK if unset else mask_var, use=use, mask=mask
+    check_adata(adata)
+    mask_var = mask_of(DEFAULT_MASK if mask_var is None else mask_var, mask)
+    data = select(
+        adata, layer=layer, use_raw=use_raw, mask_var=ALL_GENES if mask_var is DEFAULT_MASK else mask_var, use=use
     )
-    batches = read_batches(adata, batch_key, len(selection.genes), absorbing=True)
+    modality, batches = data.only, read_batches(data, batch_key, absorbing=True)
     with Runtime("deviant_genes", n_jobs, progress) as runtime:
-        source = selection.open(runtime)
+        source = modality.open(runtime)
         summary = summarize(source, batches.codes, len(batches.levels))
-        require_finite(selection, summary, allow_missing=True)
+        require_finite(modality, summary, allow_missing=True)
         if summary.n_missing:
             warn(
-                f"{selection.name} has {summary.n_missing:,} NaN values, as after an outer join. "
+                f"{modality.label} has {summary.n_missing:,} NaN values, as after an outer join. "
                 "Each gene is judged in the cells that have a value for it."
             )
-        require_counts(selection, summary, "deviant_genes")
+        require_counts(modality, summary, "deviant_genes")
         deviance = np.zeros(adata.n_vars)
-        deviance[selection.genes] = gene_deviances(source, summary, batches.codes, family)
+        deviance[modality.genes] = gene_deviances(source, summary, batches.codes, family)
     merit, chosen = deviance.copy(), np.zeros(adata.n_vars, bool)
     if criterion == "excess":
-        merit[selection.genes] = excess_deviances(deviance[selection.genes], summary.gene_sums)
+        merit[modality.genes] = excess_deviances(deviance[modality.genes], summary.gene_sums)
     chosen[np.lexsort((-merit, deviance <= 0))[:n_top_genes]] = True
     return commit(adata, {"var": {"highly_variable": chosen & (deviance > 0), "deviance": deviance}}, copy=copy)

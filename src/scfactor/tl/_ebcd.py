@@ -2,16 +2,12 @@ from typing import Any
 
 from anndata import AnnData
 
-from scfactor._adata.design import Keys
-from scfactor._adata.destination import Destination, FitResult
-from scfactor._adata.other_cells import CellMask, fit_some_cells
-from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, Selection
-from scfactor._adata.spca.ebcd import read_model, run_ebcd
-from scfactor._adata.spca.inputs import Input, Request, read_data, select_input
-from scfactor._adata.store import Output
+from scfactor._adata.driver import FitResult, run_fit
+from scfactor._adata.frames import Keys
+from scfactor._adata.selection import DEFAULT_MASK, CellMask, Mask, Seed
+from scfactor._adata.spca.fit import EbcdMethod
+from scfactor._adata.spca.method import Input
 from scfactor._docs import shared_docs
-from scfactor._engine import Runtime
-from scfactor._messages import check_integer, check_number
 
 
 @shared_docs
@@ -114,33 +110,4 @@ def ebcd(
     >>> adata.obsm["X_ebcd"].shape, adata.varm["ebcd_lfsr"].shape
     ((300, 3), (100, 3))
     """
-    destination = Destination.of(key_added, copy, out)
-    family = read_model(prior, noise)
-    params: dict[str, Any] = {
-        "prior": prior,
-        "noise": noise,
-        "max_iter": check_integer("max_iter", max_iter),
-        "tol": check_number("tol", tol),
-    }
-
-    def fit(cells: Input) -> tuple[Selection, Output]:
-        selection = select_input(
-            cells,
-            n_samples,
-            layer=layer,
-            use_raw=use_raw,
-            mask_var=mask_var,
-            random_state=random_state,
-            use=use,
-            mask=mask,
-            rng=rng,
-        )
-        request = Request(selection, batch_key, covariates, zero_center, scale, n_samples)
-        params["n_comps"] = request.rank(n_comps)
-        data = read_data(request, params["n_comps"], "ebcd", runtime)
-        return data.request.selection, run_ebcd(data, family, params)
-
-    with Runtime("ebcd", n_jobs, progress) as runtime:
-        result = fit_some_cells(adata, mask_obs, fit, runtime)
-    # A fit to a covariance matrix returns the object that holds it.
-    return destination.write(*result, copy=n_samples is not None)
+    return run_fit(EbcdMethod, **locals())

@@ -1,19 +1,14 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
-import numpy as np
 from anndata import AnnData
 
-from scfactor._adata.design import Keys
-from scfactor._adata.destination import Destination, FitResult
-from scfactor._adata.gmf import run
-from scfactor._adata.gmf.joint import select_any
-from scfactor._adata.gmf.options import Dispersion, Options, PerCell
-from scfactor._adata.other_cells import CellMask, fit_some_cells
-from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, Selection
-from scfactor._adata.store import Output
+from scfactor._adata.driver import FitResult, run_fit
+from scfactor._adata.frames import Keys
+from scfactor._adata.gmf.fit import GmfMethod
+from scfactor._adata.gmf.inputs import Dispersion, PerCell
+from scfactor._adata.selection import DEFAULT_MASK, CellMask, Mask, Seed
 from scfactor._docs import shared_docs
-from scfactor._engine import Runtime
 
 
 @shared_docs
@@ -23,23 +18,23 @@ def gmf(
     *,
     modality_key: str | None = None,
     modality_weights: Mapping[str, float] | None = None,
-    family: str | Mapping[str, str] = Options.family,
-    link: str | Mapping[str, str] | None = Options.link,
-    dispersion: Dispersion | Mapping[str, Dispersion] = Options.dispersion,
-    batch_key: Keys = Options.batch_key,
-    batch_correction: str = Options.batch_correction,
-    covariates: Keys = Options.covariates,
-    var_covariates: Keys = Options.var_covariates,
-    offset: PerCell = Options.offset,
-    weights: PerCell | Mapping[str, PerCell] = Options.weights,
-    gene_intercept: bool = Options.gene_intercept,
-    cell_intercept: bool | Mapping[str, bool] = Options.cell_intercept,
-    penalty: float | Literal["auto", "cv"] = Options.penalty,
-    solver: str = Options.solver,
-    init: str = Options.init,
-    parametrization: str = Options.parametrization,
-    max_iter: int = Options.max_iter,
-    tol: float | None = Options.tol,
+    family: str | Mapping[str, str] = "nb",
+    link: str | Mapping[str, str] | None = None,
+    dispersion: Dispersion | Mapping[str, Dispersion] = None,
+    batch_key: Keys = None,
+    batch_correction: str = "standard",
+    covariates: Keys = None,
+    var_covariates: Keys | Mapping[str, Keys] = None,
+    offset: PerCell | Mapping[str, PerCell] = None,
+    weights: PerCell | Mapping[str, PerCell] = None,
+    gene_intercept: bool = True,
+    cell_intercept: bool | Mapping[str, bool] = True,
+    penalty: float | Literal["auto", "cv"] = "auto",
+    solver: str = "auto",
+    init: str = "glm_svd",
+    parametrization: str = "auto",
+    max_iter: int = 500,
+    tol: float | None = None,
     layer: str | Mapping[str, str | None] | None = None,
     use_raw: bool | None = None,
     mask_var: Mask | Mapping[str, Mask] = DEFAULT_MASK,
@@ -68,8 +63,8 @@ def gmf(
         :func:`select_rank`, and 0 fits a GLM to each gene.
     modality_key
         A column of `var` that names each feature's modality, such as `"feature_types"`. With several modalities,
-        `family`, `link`, `dispersion`, `weights`, `cell_intercept`, `layer` and `mask_var` take one value, or a
-        mapping from names of modalities to values. :doc:`/modalities` has more.
+        `family`, `link`, `dispersion`, `offset`, `weights`, `var_covariates`, `cell_intercept`, `layer` and
+        `mask_var` take one value, or a mapping from names of modalities to values. :doc:`/modalities` has more.
     modality_weights
         How much modalities count, by name. Those that are not named are weighted from the data.
     family
@@ -155,45 +150,4 @@ def gmf(
     >>> adata.obsm["X_gmf"].shape
     (700, 10)
     """
-    destination = Destination.of(key_added, copy, out)
-    if mask_obs is not None and (np.ndim(offset) or np.ndim(weights)):  # type: ignore[arg-type]
-        raise ValueError("With `mask_obs`, give `offset` and `weights` as names of columns of obs, not as arrays.")
-    options = Options(
-        modality_key=modality_key,
-        modality_weights=modality_weights,
-        family=family,
-        link=link,
-        dispersion=dispersion,
-        batch_key=batch_key,
-        batch_correction=batch_correction,
-        covariates=covariates,
-        var_covariates=var_covariates,
-        offset=offset,
-        weights=weights,
-        gene_intercept=gene_intercept,
-        cell_intercept=cell_intercept,
-        penalty=penalty,
-        solver=solver,
-        init=init,
-        parametrization=parametrization,
-        max_iter=max_iter,
-        tol=tol,
-    )
-
-    def fit(cells: AnnData) -> tuple[Selection, Output]:
-        selection = select_any(
-            cells,
-            modality_key,
-            layer=layer,
-            use_raw=use_raw,
-            mask_var=mask_var,
-            random_state=random_state,
-            use=use,
-            mask=mask,
-            rng=rng,
-        )
-        return selection, run(selection, runtime, n_comps, destination.key or "gmf", options)
-
-    with Runtime("gmf", n_jobs, progress) as runtime:
-        result = fit_some_cells(adata, mask_obs, fit, runtime)
-    return destination.write(*result)
+    return run_fit(GmfMethod, **locals())

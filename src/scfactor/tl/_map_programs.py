@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata import map_programs as mapping
-from scfactor._adata.genes import GeneSymbols
-from scfactor._adata.programs import load_programs
-from scfactor._adata.query import ZERO_GENES
-from scfactor._adata.selection import select_query
-from scfactor._adata.store import check_key, store, stored_keys
-from scfactor._adata.stored import StoredFit
+from scfactor._adata.frames import check_adata
+from scfactor._adata.matching import GeneSymbols
+from scfactor._adata.nmf import mapping
+from scfactor._adata.nmf.model import Nmf
+from scfactor._adata.store import check_key, commit, stored_keys, writes_of
+from scfactor._adata.stored import load
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 from scfactor._messages import check_flag, check_integer, check_number, check_option, listing
@@ -110,10 +109,9 @@ def map_programs(
     >>> cells.obsm["X_programs"].round(2).tolist()
     [[1.0, 0.0], [0.25, 0.75]]
     """
+    check_adata(adata)
     check_key(key_added)
     request = mapping.Request(
-        gene_symbols=gene_symbols,
-        zero_genes=check_option("zero_genes", zero_genes, ZERO_GENES),
         scale_genes=bool(scale_genes) if isinstance(scale_genes, np.bool_) else scale_genes,
         units=None if units is None else check_option("units", units, ("scaled", "counts")),
         normalize=check_flag("normalize", normalize),
@@ -121,23 +119,23 @@ def map_programs(
         tol=check_number("tol", tol),
         max_iter=check_integer("max_iter", max_iter),
     )
-    found = _find(adata, programs, key)
-    query = select_query(adata, layer, use_raw, use, found.params if isinstance(found, StoredFit) else {})
+    reading = {"gene_symbols": gene_symbols, "zero_genes": zero_genes, "layer": layer, "use_raw": use_raw, "use": use}
     with Runtime("map_programs", n_jobs, progress) as runtime:
-        selection, output = mapping.map_programs(query, found, request, runtime)
-    return store(selection, output, key_added=key_added, copy=copy)
+        found = mapping.map_programs(adata, _find(adata, programs, key), request, runtime, **reading)
+    found = found.with_values(key=key_added or "programs", scores_key=key_added or "X_programs")
+    return commit(adata, writes_of(found), copy=copy)
 
 
-def _find(adata: AnnData, programs: Any, key: str | None) -> pd.DataFrame | StoredFit:
+def _find(adata: AnnData, programs: Any, key: str | None) -> pd.DataFrame | Nmf:
     if isinstance(programs, AnnData):
-        return load_programs(programs, key)
+        return load(programs, key, Nmf)
     if key is not None:
         raise ValueError("`key` names a fit in `programs`, which must then be an AnnData object.")
     if not isinstance(programs, str | PathLike):
         return programs
     fits = stored_keys(adata)
     if programs in fits:
-        return load_programs(adata, str(programs))
+        return load(adata, str(programs), Nmf)
     if not Path(programs).expanduser().exists():
         raise FileNotFoundError(f"{str(programs)!r} is neither a file nor a fit in adata. Its fits: {listing(fits)}.")
     return read_programs(programs)

@@ -3,14 +3,11 @@ from typing import Any
 
 from anndata import AnnData
 
-from scfactor._adata import nmf
-from scfactor._adata.design import Keys
-from scfactor._adata.destination import Destination, FitResult
-from scfactor._adata.other_cells import CellMask, fit_some_cells
-from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, Selection, select
-from scfactor._adata.store import Output
+from scfactor._adata.driver import FitResult, run_fit
+from scfactor._adata.frames import Keys
+from scfactor._adata.nmf.fit import NmfMethod
+from scfactor._adata.selection import DEFAULT_MASK, CellMask, Mask, Seed
 from scfactor._docs import shared_docs
-from scfactor._engine import Runtime
 from scfactor._models.nmf.regularizers import Regularizer
 
 
@@ -134,41 +131,4 @@ def nmf_regularized(
     >>> round(float((adata.varm["nmf"] == 0).mean()), 1)
     0.5
     """
-    destination = Destination.of(key_added, copy, out)
-    options = nmf.Options(
-        loss=loss,
-        regularizer=regularizer,
-        penalty=penalty,
-        sparsity=sparsity,
-        gamma=gamma,
-        gene_graph=gene_graph,
-        pairs=list(pairs) if isinstance(pairs, Iterable) else pairs,
-        alpha=alpha,
-        batch_key=batch_key,
-        scale=scale,
-        init=init,
-        n_restarts=n_restarts,
-        max_iter=max_iter,
-        tol=tol,
-    )
-
-    def fit(cells: AnnData) -> tuple[Selection, Output]:
-        return nmf.fit(
-            select(
-                cells,
-                layer=layer,
-                use_raw=use_raw,
-                mask_var=mask_var,
-                random_state=random_state,
-                use=use,
-                mask=mask,
-                rng=rng,
-            ),
-            n_comps,
-            options,
-            runtime,
-        )
-
-    with Runtime("nmf_regularized", n_jobs, progress) as runtime:
-        result = fit_some_cells(adata, mask_obs, fit, runtime)
-    return destination.write(*result)
+    return run_fit(NmfMethod, **locals())

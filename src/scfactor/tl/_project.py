@@ -1,20 +1,14 @@
-from dataclasses import replace
 from typing import Any
 
 from anndata import AnnData
 
-from scfactor._adata.design import Keys
-from scfactor._adata.genes import GeneSymbols, Names, match_genes
-from scfactor._adata.gmf.joint_projection import project_joint
-from scfactor._adata.methods import implementation
-from scfactor._adata.query import ZERO_GENES, Query, abundances, padded_genes
-from scfactor._adata.selection import layer_of, select_query, with_all_genes
-from scfactor._adata.store import check_key, store_projection
+from scfactor._adata.driver import projection
+from scfactor._adata.frames import Keys
+from scfactor._adata.matching import GeneSymbols
+from scfactor._adata.store import check_target, commit, writes_of
 from scfactor._adata.stored import load_reference
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
-from scfactor._engine.summary import summarize
-from scfactor._messages import check_option
 
 
 @shared_docs
@@ -84,28 +78,13 @@ def project(
     >>> query.obsm["X_gmf"].shape
     (100, 4)
     """
-    check_key(key_added)
-    check_option("zero_genes", zero_genes, ZERO_GENES)
     fit = load_reference(reference, key)
+    check_target(query, copy)
     if query is reference and key_added in {None, fit.key} and not copy:
         raise ValueError(
             f"The query is the reference, so its scores would replace the fit {fit.key!r}. Pass `key_added`."
         )
+    matching = {"batch_key": batch_key, "gene_symbols": gene_symbols, "zero_genes": zero_genes}
     with Runtime("project", n_jobs, progress) as runtime:
-        if fit.modalities:
-            matching: dict[str, Any] = {"gene_symbols": gene_symbols, "zero_genes": zero_genes, "use_raw": use_raw}
-            cells, output = project_joint(
-                query, fit, runtime, batch_key=batch_key, layer=layer_of(query, layer, use), **matching
-            )
-            selection = cells.selection
-        else:
-            selection = select_query(query, layer, use_raw, use, fit.params)
-            match = match_genes(with_all_genes(selection), Names.of(reference, fit.genes), gene_symbols)
-            cells = Query(match.selection, fit.genes[match.wanted], batch_key, zero_genes)
-            if zero_genes == "missing":
-                padded = padded_genes(summarize(cells.selection.open(runtime)), abundances(fit)[cells.genes])
-                cells = cells.narrowed(~padded)
-            output = implementation(fit.method).project(cells, fit, runtime)
-    output = replace(output, info={**output.info, "reference_id": fit.fingerprint})
-    matched = replace(selection, genes=cells.selection.genes)
-    return store_projection(matched, output, fit.key, fit.info["scores_key"], key_added=key_added, copy=copy)
+        found = projection(query, fit, runtime, key_added=key_added, layer=layer, use_raw=use_raw, use=use, **matching)
+    return commit(query, writes_of(found), copy=copy)

@@ -3,8 +3,9 @@ from typing import Any
 from anndata import AnnData
 
 from scfactor._adata import ranking
-from scfactor._adata.design import Keys
-from scfactor._adata.store import add_to_fit
+from scfactor._adata.frames import Keys
+from scfactor._adata.selection import layer_of
+from scfactor._adata.store import amend
 from scfactor._adata.stored import load_fit
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
@@ -66,5 +67,5 @@ def rank_genes(
     """
     fit = load_fit(adata, key)
     with Runtime("rank_genes", n_jobs, progress) as runtime:
-        writes = ranking.rank_genes(fit, layer, use_raw, use, batch_key, runtime)
-    return add_to_fit(adata, fit.key, fit.info, writes, copy=copy)
+        tables = ranking.rank_genes(adata, fit, layer_of(adata, layer, use), use_raw, batch_key, runtime)
+    return amend(adata, fit.key, tables, copy=copy)

@@ -1,18 +1,26 @@
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 from anndata import AnnData
 
-from scfactor._adata.gmf.joint import select_any
-from scfactor._adata.methods import implementation
-from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, check_adata
-from scfactor._adata.store import check_key, commit, rank_record
+from scfactor._adata.driver import Method, run_rank_selection
+from scfactor._adata.gmf.fit import GmfMethod
+from scfactor._adata.nmf.fit import NmfMethod
+from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed
+from scfactor._adata.spca.fit import EbcdMethod, SparsePcaMethod
 from scfactor._docs import shared_docs
-from scfactor._engine import Runtime
-from scfactor._messages import check_integer, check_rank, warn
+from scfactor._messages import check_option, unknown
+from scfactor.tl._ebcd import ebcd
+from scfactor.tl._gmf import gmf
+from scfactor.tl._nmf_regularized import nmf_regularized
+from scfactor.tl._sparse_pca import sparse_pca
 
-_SEVERAL_CANDIDATES = 4
+_METHODS: dict[str, tuple[type[Method], Any]] = {
+    "gmf": (GmfMethod, gmf),
+    "sparse_pca": (SparsePcaMethod, sparse_pca),
+    "ebcd": (EbcdMethod, ebcd),
+    "nmf": (NmfMethod, nmf_regularized),
+}
 
 
 @shared_docs
@@ -62,7 +70,7 @@ def select_rank(
     {mask}
     {rng}
     **keywords
-        The fit's own keywords, such as `batch_key`, and `n_folds` for `"cv"`.
+        The fit's own keywords, such as `batch_key` and `mask_obs`, and `n_folds` for `"cv"`.
 
     Returns
     -------
@@ -78,36 +86,10 @@ def select_rank(
     >>> adata.uns["gmf_rank"]["table"].columns.tolist()
     ['rank', 'eigenvalue', 'eigengap']
     """
-    method = "nmf" if method == "nmf_regularized" else method
-    methods = implementation(method)
-    check_key(key_added)
-    if method != "gmf":
-        check_adata(adata)
-    selection = select_any(
-        adata,
-        keywords.get("modality_key"),
-        layer=layer,
-        use_raw=use_raw,
-        mask_var=mask_var,
-        random_state=random_state,
-        use=use,
-        mask=mask,
-        rng=rng,
-    )
-    candidates = None
-    if ranks is not None:
-        if not isinstance(ranks, Iterable) or not (ranks := list(ranks)):
-            raise ValueError(f"ranks must list the candidates, such as `range(1, 21)`; got {ranks!r}.")
-        candidates = np.unique([check_integer("Each of ranks", rank, 0 if method == "gmf" else 1) for rank in ranks])
-        check_rank(int(candidates[-1]), adata.n_obs, len(selection.genes), "ranks")
-    with Runtime("select_rank", n_jobs, progress) as runtime:
-        choice = methods.select_rank(selection, method, criterion, candidates, runtime, **keywords)
-    tried = choice.table["rank"]
-    # Stability has dips, so the end of a range that the user gave may hide a better rank just beyond it.
-    if len(tried) > 1 and (candidates is None or (method == "nmf" and len(tried) >= _SEVERAL_CANDIDATES)):
-        end = "largest" if choice.rank == tried[-1] else "smallest" if choice.rank == tried[0] > 1 else None
-        if end is not None:
-            warn(f"{choice.criterion!r} chose {choice.rank}, the {end} rank tried. Pass `ranks` that go beyond it.")
-    record = rank_record(method, choice) | {"params": selection.params}
-    commit(adata, {"uns": {key_added or f"{method}_rank": record}})
-    return int(choice.rank)
+    given = {name: value for name, value in locals().items() if name not in {"method", "keywords"}}
+    kind, fit = _METHODS[check_option("method", "nmf" if method == "nmf_regularized" else method, _METHODS)]
+    defaults = {**fit.__kwdefaults__, **kind.rank_defaults}
+    own = {name: value for name, value in defaults.items() if name not in {*given, "copy", "out"}}
+    for name in keywords.keys() - own.keys():
+        raise TypeError(unknown(f"keyword of {kind.name}", name, own))
+    return run_rank_selection(kind, **given, **own | keywords)

@@ -3,16 +3,12 @@ from typing import Any
 
 from anndata import AnnData
 
-from scfactor._adata.design import Keys
-from scfactor._adata.destination import Destination, FitResult
-from scfactor._adata.other_cells import CellMask, fit_some_cells
-from scfactor._adata.selection import DEFAULT_MASK, Mask, Seed, Selection
-from scfactor._adata.spca.inputs import Input, Request, read_data, select_input
-from scfactor._adata.spca.sparse_pca import read_problem, run_sparse_pca
-from scfactor._adata.store import Output
+from scfactor._adata.driver import FitResult, run_fit
+from scfactor._adata.frames import Keys
+from scfactor._adata.selection import DEFAULT_MASK, CellMask, Mask, Seed
+from scfactor._adata.spca.fit import SparsePcaMethod
+from scfactor._adata.spca.method import Input
 from scfactor._docs import shared_docs
-from scfactor._engine import Runtime
-from scfactor._messages import check_integer, check_number
 
 
 @shared_docs
@@ -134,40 +130,4 @@ def sparse_pca(
     >>> (adata.varm["sparse_pca"] != 0).sum(axis=0)
     array([10, 10, 10])
     """
-    destination = Destination.of(key_added, copy, out)
-    params: dict[str, Any] = {
-        "regularizer": regularizer,
-        "penalty": penalty,
-        "sparsity": sparsity,
-        "n_nonzero": n_nonzero,
-        "non_negative": non_negative,
-        "ridge": ridge,
-        "solver": solver,
-        "gpower_norms": gpower_norms,
-        "n_folds": n_folds,
-        "max_iter": check_integer("max_iter", max_iter),
-        "tol": check_number("tol", tol),
-    }
-
-    def fit(cells: Input) -> tuple[Selection, Output]:
-        selection = select_input(
-            cells,
-            n_samples,
-            layer=layer,
-            use_raw=use_raw,
-            mask_var=mask_var,
-            random_state=random_state,
-            use=use,
-            mask=mask,
-            rng=rng,
-        )
-        request = Request(selection, batch_key, covariates, zero_center, scale, n_samples)
-        params["n_comps"] = request.rank(n_comps)
-        problem = read_problem(params, len(selection.genes))
-        data = read_data(request, problem.n_comps, "sparse_pca", runtime)
-        return data.request.selection, run_sparse_pca(data, problem, params)
-
-    with Runtime("sparse_pca", n_jobs, progress) as runtime:
-        result = fit_some_cells(adata, mask_obs, fit, runtime)
-    # A fit to a covariance matrix returns the object that holds it.
-    return destination.write(*result, copy=n_samples is not None)
+    return run_fit(SparsePcaMethod, **locals())

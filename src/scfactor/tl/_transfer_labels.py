@@ -4,15 +4,14 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from scfactor._adata.design import as_names
-from scfactor._adata.frames import layout
-from scfactor._adata.store import commit, stored_keys
-from scfactor._adata.stored import load_fit, load_reference
-from scfactor._adata.transfer import projection_on, read_column, transferred
+from scfactor._adata import driver
+from scfactor._adata.frames import as_names, layout
+from scfactor._adata.store import Writes, check_target, commit, writes_of
+from scfactor._adata.stored import holds_own_fit, load_reference, projection_on
+from scfactor._adata.transfer import read_column, transferred
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 from scfactor._messages import check_integer
-from scfactor.tl._project import project
 
 
 @shared_docs
@@ -78,21 +77,18 @@ def transfer_labels(
     layouts = dict([layout(reference, basis)]) if basis is not None else {}
     if not columns and not layouts:
         raise ValueError("There is nothing to transfer. Name a column of the reference's obs, or a `basis`.")
-    if fit.info["scores_key"] in layouts:
+    if fit.scores_key in layouts:
         raise ValueError(f"basis={basis!r} is the fit's own space, in which the projection places the query anyway.")
     if not all(np.isfinite(places).all() for places in layouts.values()):
         raise ValueError(f"The reference's layout {basis!r} has missing values. Compute it again, on all its cells.")
-    projected, copied = None if projection else projection_on(query, fit), None
-    if projected is None:
-        # A fit of the query's own is kept.
-        is_taken = fit.key in stored_keys(query) and "reference_key" not in query.uns[fit.key]
-        projection = {"key_added": f"{fit.key}_projected" if is_taken else None} | projection
-        copied = project(query, reference, fit.key, n_jobs=n_jobs, progress=progress, copy=copy, **projection)
-        query = query if copied is None else copied
-        projected = load_fit(query, projection["key_added"] or fit.key)
+    check_target(query, copy)
+    projected = None if projection else projection_on(query, fit)
+    writes: Writes = {}
     with Runtime("transfer_labels", n_jobs, progress) as runtime:
-        writes = transferred(projected, fit, columns, layouts, n_neighbors, runtime)
-    if copied is None:
-        return commit(query, writes, copy=copy)
-    commit(copied, writes)
-    return copied
+        if projected is None:
+            own_key = {"key_added": f"{fit.key}_projected" if holds_own_fit(query, fit.key) else None}
+            projected = driver.projection(query, fit, runtime, **own_key | projection)
+            writes = writes_of(projected)
+        for slot, entries in transferred(projected, fit, columns, layouts, n_neighbors, runtime).items():
+            writes[slot] = writes.get(slot, {}) | entries
+    return commit(query, writes, copy=copy)

@@ -1,22 +1,19 @@
-"""New cells under a stored GMF fit."""
+"""What a GMF stores of a cell, and new cells under a fitted one."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from scfactor._adata.checks import warn_degenerate
-from scfactor._adata.design import design_of_query
-from scfactor._adata.gmf.inputs import Exposure, make_problem, summarize_observed
-from scfactor._adata.gmf.record import cell_fields, padded
-from scfactor._adata.gmf.stored import StoredGmf
-from scfactor._adata.query import Query
-from scfactor._adata.store import Output, spread
-from scfactor._adata.stored import StoredFit
+from scfactor._adata.frames import has_column, spread, text_array
+from scfactor._adata.gmf.readings import NEUTRAL, Exposure, Reading, count_left_out, together
+from scfactor._adata.query import Matched, Query
 from scfactor._engine import Runtime
 from scfactor._engine.resources import require_memory
-from scfactor._engine.summary import Summary
+from scfactor._messages import listing, warn
 from scfactor._models.design import Design
 from scfactor._models.gmf import projection
 from scfactor._models.gmf.kernels.sweep import Sweep
@@ -25,100 +22,161 @@ from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.gmf.model.standardize import with_intercept
 from scfactor._models.gmf.novelty import Cells, DevianceTrend, novelty, typical_losses
 
+if TYPE_CHECKING:
+    from scfactor._adata.gmf.model import Gmf
 
-def project(query: Query, fit: StoredFit, runtime: Runtime) -> Output:
-    stored = StoredGmf(fit)
-    varying, layout, likelihood = stored.dispersion[query.genes] > 0, stored.layout, stored.likelihood
-    if not varying.any():
-        raise ValueError("The genes that the query shares with the fit were all empty or constant in the reference.")
-    query = query.narrowed(varying)
-    selection = query.selection
-    require_memory(12.0 * selection.adata.n_obs * layout.width, "The projection", "Project the cells in parts.")
-    design, info = design_of_query(selection, fit.info["design"], query.batch_key)
-    for role in ("offset", "weights"):
-        if fit.has(role) and role not in fit.params:
-            raise ValueError(
-                f"The fit was given its {role} as an array, so the query's cannot be found. "
-                "Fit with the name of a column of obs."
-            )
-    exposure = Exposure.read(selection, offset=fit.params.get("offset"), weights=fit.params.get("weights"))
-    exposure.checked_layer(selection, "offset", runtime)
-    summary = summarize_observed(selection, runtime, likelihood, design, exposure)
-    problem, n_empty = make_problem(
-        selection, runtime, summary, likelihood, design, exposure, bool(layout.cell_intercept)
+# The intercept of a cell without counts, which makes its fitted means vanish: on a scale like the log's, and on any.
+_EMPTY_CELL, _FAR_BELOW = -50.0, -1e15
+
+
+def padded(matrix: np.ndarray, n_comps: int) -> np.ndarray:
+    """With zeros for the components that died."""
+    if matrix.shape[-1] == n_comps:
+        return np.ascontiguousarray(matrix)
+    return np.pad(matrix, [(0, 0)] * (matrix.ndim - 1) + [(0, n_comps - matrix.shape[-1])])
+
+
+def cell_values(readings: Sequence[Reading | None], state: State, last: Sweep, typical: np.ndarray) -> dict[str, Any]:
+    """Beside the scores. There is a reading, or `None`, for each of the model's modalities."""
+    read, layout = [reading for reading in readings if reading is not None], state.layout
+    first, n_cells, coefficients = read[0], len(state.cells), state.cells[:, layout.z].copy()
+    if len(readings) == 1 and first.cell_intercept and first.counts_events:
+        coefficients[first.summary.empty_cells, 0] = _EMPTY_CELL if first.likelihood.unitless else _FAR_BELOW
+    coefficients[np.all([reading.summary.unseen_cells for reading in read], axis=0)] = typical[layout.z]
+    values = {"covariates": first.entries.design.covariates, "cell_coefficients": coefficients}
+    for role in (role for role in NEUTRAL if any(role in reading.entries.exposure.by_cell for reading in read)):
+        absent = np.full(n_cells, np.nan, np.float32)
+        each = [absent if own is None else own.entries.exposure.by_cell.get(role, absent) for own in readings]
+        values[role] = each[0] if len(each) == 1 else np.column_stack(each)
+    values["present"] = np.column_stack(
+        [np.zeros(n_cells, bool) if own is None else own.cell_weights > 0 for own in readings]
     )
-    query.check(summary, fit)
-    warn_degenerate(0, n_empty)
-    new_cells = NewCells(
-        problem, summary, summary.cell_sums[:, None], design, info, exposure.by_cell, np.ones(len(query.genes))
+    return {name: own for name, own in values.items() if own.size} | {"cell_deviance": 2 * last.cell_losses}
+
+
+def score(model: Gmf, query: Query, runtime: Runtime) -> dict[str, Any]:
+    """The values of the projection."""
+    layout, n_comps, is_named = model.layout, int(model.params["n_comps"]), any(model.modalities)
+    require_memory(12.0 * query.data.n_cells * layout.width, "The projection", "Project the cells in parts.")
+    design, new_batches = query.design()
+    matched, readings = _read(model, query, design, runtime)
+    weights, parts = np.array([part.weight for part in model.parts]), [own.part for own in matched]
+    problem, summary = together(readings, parts, weights, model.has_intercept)
+    warn_degenerate(0, count_left_out(readings))
+    genes, scales = (
+        np.concatenate([own.genes for own in matched]),
+        problem.spread([own.entries.scale for own in readings]),
     )
-    return scored(query, fit, new_cells)
-
-
-class NewCells(NamedTuple):
-    problem: Problem
-    summary: Summary
-    totals: np.ndarray
-    design: Design
-    info: dict[str, Any]
-    by_cell: dict[str, np.ndarray]
-    """What the fit stores of its own cells' input."""
-    scales: np.ndarray
-    """What each gene was divided by."""
-
-
-def scored(query: Query, fit: StoredFit, cells: NewCells) -> Output:
-    stored, genes, n_comps = StoredGmf(fit), query.genes, int(fit.params["n_comps"])
-    problem, info, layout = cells.problem, dict(cells.info), stored.layout
-    if not layout.rank and not query.joins_fit:
-        zeros = np.zeros((problem.n_cells, n_comps), np.float32)
-        return Output("gmf", zeros, None, {}, info, {"scores": zeros.copy()} if fit.has("scores") else {})
-    x, seed = with_intercept(cells.design.covariates, layout.gene_intercept), int(fit.params["random_state"])
-    state, means = rescaled(stored.state(genes), 1 / cells.scales), fit.by_gene("mean")[genes] / cells.scales
-    present = cells.by_cell.get("modalities")
-    found = projection.project(problem, cells.summary, cells.totals, present, state, x, stored.frame, means, seed)
-    if query.minds_shifts(fit) and problem.n_batches == 1:
-        query.warn_if_shifted(found.shared(), fit)
-    if "new_batches" in info and found.coordinates is not None:
-        info["unaligned_batches"] = info["new_batches"][~found.aligned[-len(info["new_batches"]) :]]
-    scores = padded(found.state.scores, n_comps)
+    state, present = rescaled(model.state(genes), 1 / scales), np.zeros((problem.n_cells, len(weights)), bool)
+    present[:, parts] = np.column_stack([own.cell_weights > 0 for own in readings])
+    totals, x = (
+        np.column_stack([own.summary.cell_sums for own in readings]),
+        with_intercept(design.covariates, layout.gene_intercept),
+    )
+    means, seed = model.mean[genes] / scales, int(model.params["random_state"])
+    found = projection.project(problem, summary, totals, present, state, x, model.frame, means, seed)
+    if layout.rank and query.minds_shifts and problem.n_batches == 1:
+        query.warn_if_shifted(found.shared())
+    scores, by_part = padded(found.state.scores, n_comps), dict(zip(parts, readings, strict=True))
     embedding = scores if found.coordinates is None else padded(found.coordinates, n_comps)
-    by_cell = {"scores": scores} if fit.has("scores") else {}
-    misfit = _misfit(fit, state, found.last) * (problem.mass > 0 if present is None else present.all(axis=1))
-    if query.joins_fit:
-        by_cell |= cell_fields(problem, cells.summary, cells.design, found.state, found.last) | cells.by_cell
-        n_known = len(state.batch_effects)
+    values: dict[str, Any] = cell_values(
+        list(map(by_part.get, range(len(weights)))), found.state, found.last, model.typical_cell
+    ) | {
+        "params": {},
+        "scores": embedding,
+        "cell_scores": scores if model.has_embedding else None,
+        "misfit": _misfit(model, state, found.last) * present.all(axis=1),
+        "present": present if is_named else None,
+        "query_modalities": text_array(model.modalities)[parts] if is_named else None,
+        "batch_codes": design.batch if problem.n_batches > 1 or len(model.design["batch_key"]) else None,
+    }
+    if new_batches is not None:
         moved = found.state.genes[:, :1] - state.genes[:, :1] if layout.gene_intercept else 0
-        new = (found.state.batch_effects[n_known:].T + moved) * cells.scales[:, None]
-        effects = {"new_batch_effects": spread(new, genes, fit.adata.n_vars)}
-        return Output("gmf", embedding, None, {}, info, by_cell | {"misfit": misfit}, effects)
-    by_cell |= {} if present is None else {"modalities": present}
-    if (reference := _reference_cells(fit)) is not None:
-        folds = np.asarray(fit.info.get("marker_folds", np.zeros(1)))
-        own, found_novelty = Cells(embedding, scores, misfit), np.ones(problem.n_cells)
-        patterns = np.ones((problem.n_cells, 1), bool) if present is None else present
-        for pattern in np.unique(patterns, axis=0):
-            # Cells that lack a modality are measured against reference cells that lack the same.
-            rows = np.flatnonzero((patterns == pattern).all(axis=1))
-            trial = None if pattern.all() else stored.partial_trial(pattern, problem.source.runtime)
-            found_novelty[rows] = novelty(reference, own.of_rows(rows), problem, state, folds, trial and trial[1])
-        by_cell["novelty"] = np.where(problem.mass > 0, found_novelty, 1)
-    return Output("gmf", embedding, None, {}, info, by_cell)
+        effects = (found.state.batch_effects[len(state.batch_effects) :].T + moved) * scales[:, None]
+        values |= {
+            "new_batches": new_batches,
+            "unaligned_batches": None
+            if found.coordinates is None
+            else new_batches[~found.aligned[-len(new_batches) :]],
+            "unseen_effects": {
+                "genes": model.features.names[model.genes],
+                "effects": spread(effects, np.searchsorted(model.genes, genes), len(model.genes)).T,
+            },
+        }
+    if layout.rank and query.keywords is None:
+        values["novelty"] = _novelty(model, Cells(embedding, scores, values["misfit"]), problem, state, present)
+    return values
 
 
-def _reference_cells(fit: StoredFit) -> Cells | None:
-    """They are not needed for the scores, so a reference may have lost them."""
+def _read(model: Gmf, query: Query, design: Design, runtime: Runtime) -> tuple[list[Matched], list[Reading]]:
+    """The modalities that have values, with the genes that varied in the fit."""
+    matched, readings, empty = [], [], []
+    for own in (own.narrowed(model.dispersion[own.genes] > 0) for own in query.matched):
+        if not len(own.genes):
+            raise ValueError(
+                "The genes that the query shares with the fit were all empty or constant in the reference."
+            )
+        part, is_joint = model.parts[own.part], len(model.parts) > 1
+        exposure = Exposure.read(
+            query.data, own.modality, **{role: _exposure(model, query, own, role) for role in NEUTRAL}
+        )
+        exposure.layer_summary(own.modality, "offset", runtime)
+        reading = Reading.of(
+            own.modality, part.likelihood, part.cell_intercept, exposure, design, runtime, is_joint=is_joint
+        )
+        if is_joint and reading.summary.empty_cells.all():
+            empty.append(part.name)
+            continue
+        query.check(own, reading.summary)
+        matched.append(own)
+        readings.append(reading.changed(np.ones(len(own.genes), bool), part.scale))
+    if not readings:
+        raise ValueError(f"The query has no values in any modality of the fit: {listing(model.modalities)}.")
+    return matched, readings
+
+
+def _exposure(model: Gmf, query: Query, own: Matched, role: str) -> Any:
+    """The query's offset or weights, in any form that the fit takes."""
+    if query.keywords is not None:
+        return query.keywords[role]
+    name, whole, stored = model.parts[own.part].exposure[role], query.data.whole, f"{model.key}_{role}"
+    if name is not None or model.exposure_by_cell(role, own.part) is None:
+        return name
+    if has_column(whole, "obs", stored):
+        return stored
+    if stored in whole.obsm and not np.isnan(values := np.asarray(whole.obsm[stored])[:, own.part]).any():
+        return values
+    message = f"The fit was given its {role} as an array, so the query's cannot be found. Put them in obs[{stored!r}]"
+    if role == "offset" or len(model.parts) == 1:
+        raise ValueError(f"{message}, or fit with the name of a column of obs.")
+    warn(f"{message}. Until then they are all 1.")
+    return None
+
+
+def _novelty(model: Gmf, cells: Cells, problem: Problem, state: State, present: np.ndarray) -> np.ndarray | None:
+    """The reference's cells are not needed for the scores, so it may have lost them."""
     try:
-        coordinates, scores = fit.scores, fit.linear_scores
-        misfit = fit.by_cell("misfit") if fit.has("misfit") else np.zeros(len(scores))
+        coordinates, scores = model.scores, model.linear_scores
+        reference = Cells(coordinates, scores, np.zeros(len(scores)) if model.misfit is None else model.misfit)
     except KeyError:
         return None
-    return Cells(coordinates, scores, misfit) if np.isfinite(scores).all() and scores.any() else None
+    if not np.isfinite(scores).all() or not scores.any():
+        return None
+    folds, found = np.zeros(1) if model.marker_folds is None else model.marker_folds, np.ones(problem.n_cells)
+    patterns = present if len(model.parts) > 1 else np.ones_like(present)
+    for pattern in np.unique(patterns, axis=0):
+        # Cells that lack a modality are measured against reference cells that lack the same.
+        rows = np.flatnonzero((patterns == pattern).all(axis=1))
+        trial = None if pattern.all() else model.partial_trial(pattern, problem.source.runtime)
+        found[rows] = novelty(reference, cells.of_rows(rows), problem, state, folds, trial and trial[1])
+    return np.where(problem.mass > 0, found, 1)
 
 
-def _misfit(fit: StoredFit, state: State, last: Sweep) -> np.ndarray:
-    if not fit.has("misfit"):  # format 1
+def _misfit(model: Gmf, state: State, last: Sweep) -> np.ndarray:
+    if (record := model.deviance_trend) is None:
         return np.zeros(len(last.cell_losses))
-    record, weights = fit.info["deviance_trend"], state.curvature
-    trend = DevianceTrend(*(float(record[name]) for name in ("slope", "intercept", "deviation")))
+    trend, weights = (
+        DevianceTrend(*(float(record[name]) for name in ("slope", "intercept", "deviation"))),
+        state.curvature,
+    )
     return trend.misfit(last, typical_losses(weights).sum() / record["losses"], weights.sum() / record["information"])

@@ -1,4 +1,4 @@
-"""The stored form of a GMF fit."""
+"""From the solver's result to the model."""
 
 from __future__ import annotations
 
@@ -6,87 +6,96 @@ from typing import Any
 
 import numpy as np
 
-from scfactor._adata.design import text_array
+from scfactor._adata.checks import scale_record
+from scfactor._adata.frames import spread, text_array
 from scfactor._adata.gmf.frame import frame_record
 from scfactor._adata.gmf.inputs import Inputs
-from scfactor._adata.query import scale_record
-from scfactor._adata.store import Output
-from scfactor._engine.summary import Summary
-from scfactor._models.design import Design, group_means
-from scfactor._models.gmf.embedding.alignment import Alignment
-from scfactor._models.gmf.embedding.pipeline import Embedded
+from scfactor._adata.gmf.model import Gmf
+from scfactor._adata.gmf.projection import cell_values, padded
+from scfactor._adata.store import storable
+from scfactor._models.design import group_means
 from scfactor._models.gmf.fitting.fit import Fit
-from scfactor._models.gmf.kernels.sweep import Sweep
 from scfactor._models.gmf.markers import usual_marker_folds
-from scfactor._models.gmf.model.modalities import rescaled, usual_intercepts
-from scfactor._models.gmf.model.problem import Problem, State
+from scfactor._models.gmf.model.modalities import fill_intercepts, rescaled
+from scfactor._models.gmf.model.problem import State
 from scfactor._models.gmf.novelty import DevianceTrend, typical_losses
 from scfactor._models.gmf.result import Result
 
-# The intercept of a cell without counts, which makes its fitted means vanish: on a scale like the log's, and on any.
-_EMPTY_CELL, _FAR_BELOW = -50.0, -1e15
 
-
-def padded(matrix: np.ndarray, n_comps: int) -> np.ndarray:
-    """With zeros for the components that died."""
-    if matrix.shape[-1] == n_comps:
-        return np.ascontiguousarray(matrix)
-    return np.pad(matrix, [(0, 0)] * (matrix.ndim - 1) + [(0, n_comps - matrix.shape[-1])])
-
-
-def cell_fields(problem: Problem, summary: Summary, design: Design, state: State, last: Sweep) -> dict[str, np.ndarray]:
-    """What is stored by cell, beside the scores."""
-    fields = {"design": design.covariates, "deviance": 2 * last.cell_losses, "batch": design.batch}
-    if problem.parts:
-        return fields | {
-            "cell_coefficients": usual_intercepts(problem, state),
-            "modalities": problem.rows["shares"] > 0,
-        }
-    coefficients, likelihood = state.cells[:, state.layout.z].copy(), problem.likelihood.ranges[0][1]
-    if state.layout.cell_intercept and likelihood.family.support in {"counts", "proportions"}:
-        coefficients[summary.empty_cells, 0] = _EMPTY_CELL if likelihood.unitless else _FAR_BELOW
-    return fields | {"cell_coefficients": coefficients}
-
-
-def to_output(
-    inputs: Inputs, fit: Fit, result: Result, n_comps: int, params: dict[str, Any], extra: dict[str, Any]
-) -> Output:
-    state, layout, record = result.state, result.state.layout, inputs.record
-
-    def by_gene(values: np.ndarray) -> np.ndarray:
-        whole = np.zeros((len(inputs.varying), *values.shape[1:]), values.dtype)
-        whole[inputs.varying] = values
-        return whole
-
-    problem, likelihood, joint = inputs.problem, inputs.problem.likelihood.ranges[0][1], inputs.modalities
-    cells, typical = cell_fields(problem, inputs.summary, inputs.design, state, fit.last), _typical_cell(inputs, state)
-    cells["cell_coefficients"][inputs.summary.unseen_cells] = typical[layout.z]
-    trend_losses, trend_information = typical_losses(state.curvature).sum(), state.curvature.sum()
-    if joint is not None:
-        state = rescaled(state, problem.spread(joint["scale"]))
+def fitted_model(
+    inputs: Inputs, fit: Fit, result: Result, params: dict[str, Any], exposures: list[dict[str, str]]
+) -> Gmf:
+    """`exposures` are the names that each modality's offset and weights were given by."""
+    problem, readings, record, n_comps = inputs.problem, inputs.readings, inputs.record, params["n_comps"]
+    state = rescaled(result.state, problem.spread([reading.entries.scale for reading in readings]))
+    layout, has_batches = state.layout, bool(len(record["batch_key"]))
+    suffixes = [f"[{own.modality.name}]" * (len(readings) > 1) for own in readings if own.cell_intercept]
     genes = {
-        "coefficients": state.genes[:, layout.x],
-        "var_design": inputs.gene_covariates,
+        "loadings": padded(state.loadings, n_comps),
+        "coefficients": state.genes[:, layout.x] if layout.n_cell_terms else None,
+        "gene_covariates": inputs.gene_covariates if inputs.gene_covariates.size else None,
         "dispersion": state.dispersion,
         "fisher_weight": state.curvature,
-        "zero_inflation": np.empty(0) if state.inflation is None else state.inflation,
+        "zero_inflation": state.inflation,
+        "batch_effects": state.batch_effects.T if has_batches else None,
+        "measured": None if problem.measured is None or problem.measured.all() else problem.measured.T,
     }
-    if len(record["batch_key"]):
-        genes["batch_effects"] = state.batch_effects.T
-    else:
-        del cells["batch"]
+    model = Gmf(
+        params=params | {"gene_intercept": layout.gene_intercept, "cell_intercept": bool(layout.cell_intercept)},
+        **_cells(inputs, fit, result, params),
+        **{name: spread(own, inputs.varying, len(inputs.varying)) for name, own in genes.items() if own is not None},
+        **_solver_report(fit, result, n_comps),
+        **(_alignment(inputs, result) if has_batches else {}),
+        batch_codes=inputs.design.batch if has_batches else None,
+        mean=inputs.gene_means,
+        n_cells=problem.n_cells,
+        design=record,
+        coefficient_names=text_array(["intercept"] * layout.gene_intercept + list(record["covariates"]["names"])),
+        cell_coefficient_names=text_array(
+            [*(f"intercept{suffix}" for suffix in suffixes), *record["var_covariates"]["names"]]
+        ),
+        typical_offset=np.squeeze(inputs.typical_offsets)[()],
+        frame_record=storable(frame_record(result.frame)),
+        marker_folds=usual_marker_folds(fit.sample, state) if layout.rank else None,
+        totals=_totals(inputs, state),
+        # Counts have a check of their own, and their depth is free.
+        data_scale=scale_record(inputs.summary)
+        if len(readings) == 1 and readings[0].likelihood.family.support != "counts"
+        else None,
+    )
+    if not readings[0].modality.name:
+        return model.with_values(present=None)
+    codes = inputs.data.feature_modality[inputs.data.places]
+    return model.with_values(
+        fitted_modality=codes, modality_table=_modality_table(inputs, fit, result, n_comps, exposures)
+    )
+
+
+def _cells(inputs: Inputs, fit: Fit, result: Result, params: dict[str, Any]) -> dict[str, Any]:
+    state, layout, n_comps = result.state, result.state.layout, params["n_comps"]
+    typical = group_means(state.cells, np.zeros(len(state.cells), np.int32), 1, inputs.problem.mass)[0]
+    typical[int(layout.gene_intercept) : layout.n_cell_terms] = inputs.design.covariates.mean(axis=0)
+    values, scores = cell_values(inputs.readings, state, fit.last, typical), padded(state.scores, n_comps)
+    if len(inputs.readings) > 1 and layout.cell_intercept:
+        present = values["present"][:, [own.cell_intercept for own in inputs.readings]]
+        fill_intercepts(values["cell_coefficients"][:, : layout.cell_intercept], state.scores, present)
     # Deviances compare only between cells of the same modalities.
-    judged = np.asarray(cells["modalities"].all(axis=1)) if problem.parts else problem.mass > 0
-    trend = DevianceTrend.fit(fit.last, judged if judged.any() else problem.mass > 0)
-    cells["misfit"] = trend.misfit(fit.last) * judged
-    scores = padded(state.scores, n_comps)
-    if params["parametrization"] == "denoised":
-        cells["scores"] = scores
+    judged = values["present"].all(axis=1)
+    trend = DevianceTrend.fit(fit.last, judged if judged.any() else inputs.problem.mass > 0)
+    by_gene = {"losses": typical_losses(state.curvature).sum(), "information": state.curvature.sum()}
+    return values | {
+        "scores": scores if result.embedded is None else padded(result.embedded.coordinates, n_comps),
+        "cell_scores": scores if params["parametrization"] == "denoised" else None,
+        "misfit": trend.misfit(fit.last) * judged,
+        "typical_cell": typical,
+        "deviance_trend": {"slope": trend.slope, "intercept": trend.intercept, "deviation": trend.deviation} | by_gene,
+    }
+
+
+def _solver_report(fit: Fit, result: Result, n_comps: int) -> dict[str, Any]:
     baseline, energies = max(fit.last.baseline_loss, 1e-300), result.energies.sum(axis=0)
-    intercept_names = ["intercept"] * layout.cell_intercept
-    if joint is not None:
-        intercept_names = [f"intercept[{name}]" for name in joint["names"][joint["cell_intercept"]]]
-    info = {
+    by_factors = min(fit.latent_gain / baseline, max(1 - fit.last.loss / baseline, 0))
+    return {
         "converged": fit.converged,
         "stop_reason": fit.stop_reason,
         "gradient_residual": fit.gradient_residual,
@@ -99,82 +108,58 @@ def to_output(
         },
         "signal_rank": result.signal_rank,
         "objective": np.array(fit.trace),
-        "effective_rank": layout.rank,
-        "penalty": state.penalty,
+        "effective_rank": result.state.layout.rank,
+        "penalty": result.state.penalty,
         "deviance": 2 * fit.last.loss,
         "null_deviance": 2 * baseline,
         "deviance_explained": 1 - fit.last.loss / baseline,
-        "deviance_ratio": padded(
-            energies
-            / max(energies.sum(), 1e-300)
-            * min(fit.latent_gain / baseline, max(1 - fit.last.loss / baseline, 0)),
-            n_comps,
-        ),
-        "coefficient_names": text_array(["intercept"] * layout.gene_intercept + list(record["covariates"]["names"])),
-        "cell_coefficient_names": text_array(intercept_names + list(record["var_covariates"]["names"])),
-        "design": record,
-        "typical_cell": typical,
-        "typical_offset": inputs.typical_offset,
-        "projection": frame_record(result.frame),
-        "marker_folds": usual_marker_folds(fit.sample, state) if layout.rank else None,
-        "deviance_trend": {
-            "slope": trend.slope,
-            "intercept": trend.intercept,
-            "deviation": trend.deviation,
-            "losses": trend_losses,
-            "information": trend_information,
-        },
+        "explained": padded(energies / max(energies.sum(), 1e-300) * by_factors, n_comps),
     }
-    # Counts have a check of their own, and their depth is free.
-    if joint is None and likelihood.family.support != "counts":
-        info["data_scale"] = scale_record(inputs.summary)
-    if len(record["batch_key"]) and result.alignment is not None:
-        sizes = np.bincount(inputs.design.batch, inputs.problem.mass)
-        info |= _alignment_record(result.alignment, result.embedded, record["batches"], sizes > 0)
-    if layout.cell_intercept and inputs.depths.any():
-        # A cell's total needs all fitted genes, of which `varm` keeps only those that stay in the object.
-        info["totals"] = {
-            "genes": state.genes.astype(np.float32),
-            "batch_effects": state.batch_effects.astype(np.float32),
-            "typical": np.squeeze(
-                [inputs.gene_means[inputs.varying][own].sum() for own, _ in problem.likelihood.ranges]
-            )[()],
-        }
-    unchosen = {"mean": inputs.gene_means}
-    if joint is not None and inputs.modality_codes is not None and problem.measured is not None:
-        shares = result.energies / np.maximum(result.energies.sum(axis=1, keepdims=True), 1e-300)
-        info["modalities"] = joint | {
-            "ends": np.array([part.columns.stop for part in problem.parts]),
-            "deviance_explained": fit.modality_gains,
-            "deviance_ratio": padded(shares * fit.modality_gains[:, None], n_comps),
-        }
-        unchosen["modality"] = inputs.modality_codes
-        genes["measured"] = np.empty(0) if problem.measured.all() else problem.measured.T
-    return Output(
-        "gmf",
-        scores if result.embedded is None else padded(result.embedded.coordinates, n_comps),
-        by_gene(padded(state.loadings, n_comps)),
-        params | {"gene_intercept": layout.gene_intercept, "cell_intercept": bool(layout.cell_intercept)},
-        info | extra,
-        {name: values for name, values in (cells | inputs.exposure.by_cell).items() if values.size},
-        {name: by_gene(values) for name, values in genes.items() if values.size} | unchosen,
-        {"modality": -1},
-    )
 
 
-def _alignment_record(
-    alignment: Alignment, embedded: Embedded | None, names: np.ndarray, filled: np.ndarray
-) -> dict[str, Any]:
+def _alignment(inputs: Inputs, result: Result) -> dict[str, Any]:
     """Arrays follow `design["batches"]`."""
+    if (alignment := result.alignment) is None:
+        return {}
+    names, filled = inputs.record["batches"], np.bincount(inputs.design.batch, inputs.problem.mass) > 0
     by_batch = {
         "technical_effect": np.sqrt(alignment.technical),
         "shift": alignment.distances,
-        "within_populations": np.zeros(len(names)) if embedded is None else embedded.distances,
+        "within_populations": np.zeros(len(names)) if result.embedded is None else result.embedded.distances,
     }
     return {"alignment": by_batch, "unaligned_batches": names[~alignment.aligned & filled & (filled.sum() > 1)]}
 
 
-def _typical_cell(inputs: Inputs, state: State) -> np.ndarray:
-    typical = group_means(state.cells, np.zeros(len(state.cells), np.int32), 1, inputs.problem.mass)[0]
-    typical[int(state.layout.gene_intercept) : state.layout.n_cell_terms] = inputs.design.covariates.mean(axis=0)
-    return typical
+def _totals(inputs: Inputs, state: State) -> dict[str, Any] | None:
+    if not state.layout.cell_intercept or not inputs.depths.any():
+        return None
+    typical = [inputs.gene_means[inputs.varying][own].sum() for own, _ in inputs.problem.likelihood.ranges]
+    genes, effects = state.genes.astype(np.float32), state.batch_effects.astype(np.float32)
+    return {"genes": genes, "batch_effects": effects, "typical": np.squeeze(typical)[()]}
+
+
+def _modality_table(
+    inputs: Inputs, fit: Fit, result: Result, n_comps: int, exposures: list[dict[str, str]]
+) -> dict[str, Any]:
+    readings, parts = inputs.readings, inputs.problem.modalities(result.state.layout)
+    shares = result.energies / np.maximum(result.energies.sum(axis=1, keepdims=True), 1e-300)
+    gains = (
+        fit.modality_gains
+        if len(parts) > 1
+        else np.array([fit.latent_gain / max(fit.latent_gain + fit.last.loss, 1e-300)])
+    )
+    return {
+        "names": text_array(own.modality.name for own in readings),
+        "family": text_array(own.likelihood.family_name for own in readings),
+        "link": text_array(own.likelihood.link_name for own in readings),
+        "layer": text_array(own.modality.layer if isinstance(own.modality.layer, str) else "" for own in readings),
+        "offset": text_array(own.get("offset", "") for own in exposures),
+        "entry_weights": text_array(own.get("weights", "") for own in exposures),
+        "cell_intercept": np.array([own.cell_intercept for own in readings]),
+        "scale": np.array([own.entries.scale for own in readings]),
+        "shared_variance": inputs.signals,
+        "weights": np.array([part.weight for part in parts]),
+        "ends": np.array([part.columns.stop for part in parts]),
+        "deviance_explained": gains,
+        "deviance_ratio": padded(shares * gains[:, None], n_comps),
+    }

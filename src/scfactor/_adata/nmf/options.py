@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +10,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import laplacian
 
-from scfactor._adata.checks import require_counts, require_non_negative
-from scfactor._adata.design import Keys
-from scfactor._adata.selection import Selection
-from scfactor._engine.summary import Summary
+from scfactor._adata.data import Data, Modality
+from scfactor._adata.frames import Keys
 from scfactor._messages import check_flag, check_integer, check_number, check_option, unknown
-from scfactor._models.nmf.losses import LOSSES, Loss, Settings
+from scfactor._models.nmf.losses import LOSSES, Settings
 from scfactor._models.nmf.regularizers import L1, Regularizer, RelatedPairs, Ridge, Tikhonov
 from scfactor._models.nmf.starts import INITS
 
@@ -25,20 +24,24 @@ _OWNERS = {"gamma": "tikhonov", "gene_graph": "tikhonov", "pairs": "pairs"}
 
 @dataclass(frozen=True)
 class Options:
-    loss: str = "frobenius"
-    regularizer: str | Regularizer = "l1"
-    penalty: float | None = None
-    sparsity: float | None = None
-    gamma: Any = None
-    gene_graph: Any = None
-    pairs: Any = None
-    alpha: float | None = None
-    batch_key: Keys = None
-    scale: bool = False
-    init: str = "nndsvd"
-    n_restarts: int = 1
-    max_iter: int = 1000
-    tol: float = 1e-5
+    loss: str
+    regularizer: str | Regularizer
+    penalty: float | None
+    sparsity: float | None
+    gamma: Any
+    gene_graph: Any
+    pairs: Any
+    alpha: float | None
+    batch_key: Keys
+    scale: bool
+    init: str
+    n_restarts: int
+    max_iter: int
+    tol: float
+
+    def __post_init__(self) -> None:
+        if isinstance(self.pairs, Iterable):  # they are read more than once
+            object.__setattr__(self, "pairs", list(self.pairs))
 
     @property
     def regularizer_name(self) -> str:
@@ -46,8 +49,8 @@ class Options:
             return type(self.regularizer).__name__
         return check_option("regularizer", self.regularizer, _DEFAULT_PENALTIES)
 
-    def settings(self, selection: Selection, n_comps: int) -> Settings:
-        """For the genes of `selection`."""
+    def settings(self, data: Data, n_comps: int) -> Settings:
+        """For the genes of `data`."""
         name = self.regularizer_name
         for keyword, owner in _OWNERS.items():
             if getattr(self, keyword) is not None and name != owner:
@@ -67,14 +70,14 @@ class Options:
             )
         return Settings(
             loss=loss,
-            regularizer=self._regularizer(selection, n_comps),
+            regularizer=self._regularizer(data.only, n_comps),
             penalty=penalty,
             sparsity=sparsity,
             init=check_option("init", self.init, INITS),
             n_restarts=check_integer("n_restarts", self.n_restarts),
             max_iter=check_integer("max_iter", self.max_iter),
             tol=check_number("tol", self.tol),
-            seed=selection.seed,
+            seed=data.seed,
         )
 
     def _strength(self, name: str) -> tuple[float, float | None]:
@@ -90,7 +93,7 @@ class Options:
             raise ValueError(f"sparsity is a share of zeros, and must be below 1; got {self.sparsity!r}.")
         return 0.0, float(self.sparsity)
 
-    def _regularizer(self, selection: Selection, n_comps: int) -> Regularizer:
+    def _regularizer(self, modality: Modality, n_comps: int) -> Regularizer:
         if isinstance(self.regularizer, Regularizer):
             return self.regularizer
         if self.regularizer == "pairs":
@@ -98,22 +101,15 @@ class Options:
         if self.gamma is not None and self.gene_graph is not None:
             raise ValueError("Give only one of `gamma` and `gene_graph`: the graph stands for a Γ.")
         if self.gamma is not None:
-            gamma = _by_gene(selection, self.gamma, "gamma")[:, selection.genes]
+            gamma = _by_gene(modality, self.gamma, "gamma")[:, modality.genes]
             return Tikhonov(gamma.T @ gamma)
         if self.gene_graph is not None:
-            graph = _by_gene(selection, self.gene_graph, "gene_graph")
+            graph = _by_gene(modality, self.gene_graph, "gene_graph")
             if graph.shape[0] != graph.shape[1] or (graph.data < 0).any():
                 raise ValueError("gene_graph must be genes × genes, with no negative weight. For any Γ, use `gamma`.")
-            graph = graph[selection.genes][:, selection.genes]
+            graph = graph[modality.genes][:, modality.genes]
             return Tikhonov(laplacian(graph.maximum(graph.T)))
         return L1() if self.regularizer == "l1" else Ridge()
-
-
-def require_values(selection: Selection, summary: Summary, loss: Loss) -> None:
-    if loss.models_counts:
-        require_counts(selection, summary, f"NMF with loss={loss.name!r}")
-    else:
-        require_non_negative(selection, summary, "NMF")
 
 
 def _checked_pairs(pairs: Any, n_comps: int) -> np.ndarray:
@@ -128,9 +124,9 @@ def _checked_pairs(pairs: Any, n_comps: int) -> np.ndarray:
     return array
 
 
-def _by_gene(selection: Selection, matrix: Any, keyword: str) -> sparse.csr_array:
+def _by_gene(modality: Modality, matrix: Any, keyword: str) -> sparse.csr_array:
     """A matrix, or the entry of `varp` that it names, with a column for each gene of `adata`."""
-    adata = selection.adata
+    adata = modality.adata
     if isinstance(matrix, str):
         if matrix not in adata.varp:
             raise KeyError(unknown("entry of varp", matrix, adata.varp))

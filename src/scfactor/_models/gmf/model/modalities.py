@@ -13,22 +13,12 @@ from scfactor._models.gmf.model.standardize import with_intercept
 from scfactor._models.novelty import CALIBRATION_CELLS, spread_evenly
 
 
-def joined_null(nulls: Sequence[State], parts: Sequence[Modality], n_intercepts: int) -> State:
-    """One state of rank 0 from those of the modalities, which have the same cells and the same X."""
-    first, x = nulls[0], nulls[0].layout.x
-    layout = Layout(first.layout.n_cell_terms, 0, n_intercepts, first.layout.gene_intercept, n_intercepts)
-    cells, genes = (
-        np.zeros((len(first.cells), layout.width), np.float32),
-        np.zeros((parts[-1].columns.stop, layout.width)),
-    )
-    cells[:, x] = first.cells[:, x]
-    for null, part in zip(nulls, parts, strict=True):
-        genes[part.columns, x] = null.genes[:, x]
-        if part.intercept is not None:
-            cells[:, layout.z.start + part.intercept], genes[part.columns, layout.z.start + part.intercept] = (
-                null.cells[:, -1],
-                1,
-            )
+def joined_null(nulls: Sequence[State], layout: Layout, z: np.ndarray) -> State:
+    """One state of rank 0 from those of the modalities, which have the same X, and an intercept at most as Z."""
+    cells = np.zeros((len(nulls[0].cells), layout.width), np.float32)
+    cells[:, layout.x] = nulls[0].cells[:, layout.x]
+    cells[:, layout.intercepts] = np.hstack([null.cells[:, null.layout.z] for null in nulls])
+    genes = np.hstack([np.vstack([null.genes[:, layout.x] for null in nulls]), z])
     effects, ones = np.hstack([null.batch_effects for null in nulls]), np.ones(len(genes))
     return State(layout, cells, genes, effects, ones, 0.0, ones.copy(), np.zeros(len(genes)))
 
@@ -39,7 +29,8 @@ def separated(problem: Problem, state: State) -> Iterator[tuple[Modality, Proble
     for index, part in enumerate(problem.parts):
         own, share = part.columns, problem.rows["shares"][:, index]
         counts = block.columns(np.arange(own.start, own.stop))
-        source = LocalSource.of(counts if part.has_weight_layer else replace(counts, layers={}), problem.source.runtime)
+        layers = {name: layer for name, layer in counts.layers.items() if name != "weights" or part.has_weight_layer}
+        source = LocalSource.of(replace(counts, layers=layers), problem.source.runtime)
         rows = {name: values for name, values in problem.rows.items() if name != "shares"}
         rows["weight"] = rows["weight"] * (share > 0)
         sparsity = None
@@ -55,13 +46,13 @@ def separated(problem: Problem, state: State) -> Iterator[tuple[Modality, Proble
             sparsity=sparsity,
             parts=(),
         )
-        columns = [*range(layout.z.start), *([] if part.intercept is None else [layout.z.start + part.intercept])]
-        n_intercepts, heavy = len(columns) - layout.z.start, state.heavy
+        terms = layout.z.start + np.flatnonzero(state.genes[own, layout.z].any(axis=0))
+        columns, heavy = [*range(layout.z.start), *terms], state.heavy
         yield (
             part,
             alone,
             State(
-                layout._replace(n_gene_terms=n_intercepts, cell_intercept=n_intercepts),
+                layout._replace(n_gene_terms=len(terms), cell_intercept=int(part.intercept is not None)),
                 state.cells.take(columns, axis=1),
                 state.genes[own].take(columns, axis=1),
                 state.batch_effects[:, own].copy(),
@@ -86,17 +77,17 @@ def rescaled(state: State, scales: np.ndarray) -> State:
     )
 
 
-def usual_intercepts(problem: Problem, state: State) -> np.ndarray:
-    """Γ, where a cell that lacks a modality gets the intercept that is usual at its scores."""
-    intercepts, regressors = state.cells[:, state.layout.z].copy(), with_intercept(state.scores, True)
-    for part, shares in zip(problem.parts, problem.rows["shares"].T, strict=True):
-        if part.intercept is not None and not shares.all():
-            known = spread_evenly(np.flatnonzero(shares), 10 * CALIBRATION_CELLS)
-            ridge = np.diag(np.append(0, state.scores[known].var(axis=0) + 1e-12))
-            own = regressors[known]
-            slopes = np.linalg.solve(own.T @ own + ridge, own.T @ intercepts[known, part.intercept])
-            intercepts[shares == 0, part.intercept] = regressors[shares == 0] @ slopes
-    return intercepts
+def fill_intercepts(intercepts: np.ndarray, scores: np.ndarray, present: np.ndarray) -> None:
+    """Where a cell lacks a modality, set its intercept to what is usual at its scores. `present` is like them."""
+    for own, has in zip(intercepts.T, present.T, strict=True):
+        if has.any() and not has.all():
+            known = spread_evenly(np.flatnonzero(has), 10 * CALIBRATION_CELLS)
+            ridge, regressors = (
+                np.diag(np.append(0, scores[known].var(axis=0) + 1e-12)),
+                with_intercept(scores[known], 1),
+            )
+            slopes = np.linalg.solve(regressors.T @ regressors + ridge, regressors.T @ own[known])
+            own[~has] = with_intercept(scores[~has], 1) @ slopes
 
 
 def relative_shares(parts: Sequence[Modality], present: np.ndarray) -> np.ndarray:

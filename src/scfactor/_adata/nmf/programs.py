@@ -1,15 +1,17 @@
-"""The units of a table of programs: as our own files record them, and as the numbers of others reveal them."""
+"""Tables of programs, and their units: as our own files record them, and as the numbers of others reveal them."""
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from scfactor._adata.stored import StoredFit
+from scfactor._adata.nmf.model import Nmf
 from scfactor._engine.summary import Summary
+from scfactor._messages import listing
 from scfactor._models.gene_regression import PER_MILLION
 from scfactor._models.nmf.problem import gene_scales
 
@@ -29,9 +31,9 @@ class Origin:
     """"scaled", "kl", or nothing."""
 
     @classmethod
-    def of(cls, fit: StoredFit) -> Origin:
-        data = str(fit.info["data_scale"]["kind"]) if "data_scale" in fit.info else "values"
-        return cls(data, "kl" if fit.params.get("loss") == "kl" else "scaled" if fit.has("scale") else "")
+    def of(cls, fit: Nmf) -> Origin:
+        data = "values" if fit.data_scale is None else str(fit.data_scale["kind"])
+        return cls(data, fit.loss.name if fit.loss.models_counts else "" if fit.scale is None else "scaled")
 
     @classmethod
     def parse(cls, label: str) -> Origin | None:
@@ -66,3 +68,37 @@ def telling_genes(programs: np.ndarray) -> np.ndarray:
     parts = programs / np.maximum(programs.sum(axis=1, keepdims=True), 1e-300)
     contrast = parts.var(axis=0) / np.maximum(parts.mean(axis=0), 1e-300)
     return contrast >= np.sort(contrast)[-_MOST_TPM_GENES:][0]
+
+
+def portable_table(fit: Nmf, gene_symbols: str | None) -> pd.DataFrame:
+    """With programs of equal size, so that anyone's normalised usages are shares of the cell, and with their units."""
+    sizes, names = fit.relative_sizes, fit.features.spelt(gene_symbols)[fit.genes]
+    table = pd.DataFrame((fit.loadings[fit.genes] / np.where(sizes > 0, sizes, 1)).T, fit.component_names, names)
+    table.attrs["origin"] = str(Origin.of(fit))
+    if fit.scale is not None:
+        table.attrs["scales"] = dict(zip(names, fit.scale[fit.genes].tolist(), strict=True))
+    return table
+
+
+def table_values(table: Any) -> np.ndarray:
+    """The numbers of a table of programs, NaN where one is missing."""
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(
+            f"programs must be a DataFrame with gene names, a file or an NMF fit; got {type(table).__name__}. "
+            "Wrap an array: `pandas.DataFrame(array, columns=gene_names)`."
+        )
+    if table.empty:
+        raise ValueError(f"The table of programs is empty: its shape is {table.shape}.")
+    try:
+        values = table.to_numpy(np.float64, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        texts = [name for name, dtype in table.dtypes.items() if not pd.api.types.is_numeric_dtype(dtype)]
+        raise ValueError(
+            f"The table of programs must hold numbers, but these columns do not: {listing(texts)}. "
+            "If one holds the names, make it the index with `set_index`."
+        ) from error
+    if n_infinite := int(np.isinf(values).sum()):
+        raise ValueError(
+            f"The table of programs has {n_infinite:,} infinite values. Replace them, or drop those genes."
+        )
+    return values
