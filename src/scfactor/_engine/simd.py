@@ -20,6 +20,8 @@ from scfactor._engine.jit import inline
 
 f32 = np.float32
 EXP_LIMIT = 80.0
+FLOAT32_ERROR = 2e-6
+"""The relative error of a float32 sum, such as η or a cell's loss."""
 
 
 def _bit_cast(source: Any, target: Any) -> Any:

@@ -25,7 +25,7 @@ _PERFECT_PER_ENTRY = 1e-4
 # The share of the last step that is added to the next. More overshoots on real counts.
 _MOMENTUM = 0.6
 # A step that raised the objective is cut to this share, so many times, and then undone.
-_BACKTRACKING, _MAX_BACKTRACKS = 0.25, 6
+_BACKTRACKING, MAX_BACKTRACKS = 0.25, 6
 # The genes' Hessians serve for this many sweeps, once a step promises less than this share of the objective.
 _HESSIAN_LIFE, _SMALL_STEP = 4, 1e-2
 # They also outlive a new dispersion that moves the Fisher weights by less than this share.
@@ -35,7 +35,7 @@ _SMALL_RETUNING = 0.2
 _VALLEY_FALL, _QUADRATIC_RATE = 3.0, 0.1
 # Without cross terms a step overshoots where columns are correlated. Each gene's step size starts here, shrinks
 # when the gene turns back, and grows again while it does not.
-DIAGONAL_STEP, _SHRINK, _GROW, _LEAST_STEP = 0.7, 0.5, 1.15, 0.05
+DIAGONAL_STEP, _SHRINK, _GROW, _LEAST_STEP = 0.8, 0.5, 1.15, 0.05
 # The cells need a sweep to follow a new dispersion and penalty before these are estimated again.
 _SWEEPS_PER_TUNING = 2
 # The sweeps over which the objective must level off, where zeros are skipped.
@@ -168,7 +168,7 @@ class _GeneSteps:
         """How many steps in a row have raised the objective, and how many have lowered it."""
         self._is_newton = True
         """Whether the last step is sure to point downhill: it has no momentum, and its Hessians were fresh."""
-        self._sizes = np.full(len(state.genes), DIAGONAL_STEP)
+        self._sizes = np.full(len(state.genes), DIAGONAL_STEP / _GROW)
         self._last_diagonal = np.zeros_like(state.genes[:, state.layout.gene_free])
 
     @property
@@ -207,13 +207,13 @@ class _GeneSteps:
         descent, move = self._descent, self._descent.last_move
         assert move is not None
         self.n_backtracks, self._n_accepted, self.hessian_life = self.n_backtracks + 1, 0, 0
-        kept = _BACKTRACKING if self.n_backtracks < (_MAX_BACKTRACKS if self._is_newton else 2) else 0.0
+        kept = _BACKTRACKING if self.n_backtracks < (MAX_BACKTRACKS if self._is_newton else 2) else 0.0
         move.times(kept - 1).add_to(self._state)
         descent.last_move = move.times(kept) if kept else None
         # A rise that a shorter step does not cure came from the expansion of the zeros.
         if self.n_backtracks > 1 and math.isfinite(value) and turns_exact(self._problem, self._state, math.inf):
             descent.trace, self.n_backtracks = [], 0
-        elif self.n_backtracks == _MAX_BACKTRACKS:
+        elif self.n_backtracks == MAX_BACKTRACKS:
             # Each entry's loss is rounded, however well it fits, and that can hide all that is left to gain.
             is_hidden = descent.promises[-1] <= ROUNDING * descent.n_entries
             descent.stop_reason = "tolerance" if is_hidden else "no_descent"

@@ -23,22 +23,21 @@ from scfactor._models.gmf.kernels.sweep import Sweep, objective, sweep
 from scfactor._models.gmf.model.gauge import fisher_axes
 from scfactor._models.gmf.model.modalities import separated
 from scfactor._models.gmf.model.problem import Layout, Problem, State
+from scfactor._models.gmf.model.sampling import LARGE
 from scfactor._models.novelty import CALIBRATION_CELLS, spread_evenly
 
-# For the progress bar. After a sample, the more cells there are, the fewer sweeps they need.
-_STARTING_PASSES, _TYPICAL_SWEEPS = 5, 15
-# The default tolerance: its floor, and its growth for each cell and column, up to so many cells.
-_LEAST_TOL, _TOL_GROWTH, _MOST_CELLS_FOR_TOL, _OTHER_COLUMNS = 1.5e-4, 2.5e-9, 100_000, 10
+# For the progress bar. The start takes a third as many passes.
+_TYPICAL_SWEEPS = 15
+# The default tolerance grows by so much with each cell, within bounds.
+_TOL_BY_CELL, _TOL_RANGE = 1e-7, (1.5e-4, 1e-2)
 # Without factors a fit is a GLM, which users compare with other programs digit by digit.
 _GLM_TOL = 1e-10
 # A tolerance below this asks for more than the expansion of the zeros can give.
 _TIGHT_TOL = 1e-4
-# A sample's optimum is too rough to be worth reaching closely. The second gets a sweep for each so many cells.
-_FIRST_SAMPLE_TOL, _SECOND_SAMPLE_TOL, _CELLS_PER_SWEEP = 6e-4, 3e-4, 16_000
+# A sample's optimum is too rough to be worth reaching closely.
+_SAMPLE_TOL = 6e-4
 # The negative binomial's α before it is first estimated: typical of UMI counts.
 _FIRST_ALPHA = 0.1
-# Beyond this many cells, their last steps are left out: a few hundredths of a score's standard error.
-_MOST_PRECISE_CELLS = 50_000
 # A component is dead when a cell's counts say less of it than this share of the penalty.
 _DEAD = 2e-3
 
@@ -81,8 +80,7 @@ class Settings:
             return self.tol
         if not self.rank:
             return _GLM_TOL
-        growing = (self.rank + _OTHER_COLUMNS) * _TOL_GROWTH * min(n_cells, _MOST_CELLS_FOR_TOL)
-        return SOLVERS[self.solver].slack * max(_LEAST_TOL, growing)
+        return SOLVERS[self.solver].slack * float(np.clip(_TOL_BY_CELL * n_cells, *_TOL_RANGE))
 
     def posed(self, problem: Problem, summary: Summary, layout: Layout) -> Problem:
         """With the prior and the shortcuts that these settings mean."""
@@ -178,13 +176,10 @@ class Run:
             if stage is not previous:
                 effort = ROUGH._replace(placement=Placement.of(previous.problem, state))
                 state = advance(state, previous, null, stage)
-            if stage is stages[-1]:
-                label, tol = "all cells", self.settings.tolerance(problem.n_cells if len(stages) > 1 else 0)
-            elif stage is first:
-                label, tol, budget = f"{problem.n_cells:,} cells", _FIRST_SAMPLE_TOL, budget // 2
-            else:
-                label, tol = f"{problem.n_cells:,} cells", _SECOND_SAMPLE_TOL
-                budget = min(budget // 2, 2 + problem.n_cells // _CELLS_PER_SWEEP)
+            label, tol = "all cells", self.settings.tolerance(problem.n_cells if len(stages) > 1 else 0)
+            if stage is not stages[-1]:
+                label, tol = f"{problem.n_cells:,} cells", _SAMPLE_TOL
+                budget = budget // 2 if stage is first else min(budget // 2, 2 + 2 * problem.n_cells // LARGE)
             expected = _TYPICAL_SWEEPS if stage is stages[0] else min(budget, 1 + 100_000 // problem.n_cells)
             problem.source.runtime.progress.plan(label, cells=(expected + (stage is stages[-1])) * problem.n_cells)
             self.descend(problem, state, budget, tol, effort)
@@ -197,7 +192,7 @@ def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> 
     run = Run(problem, null.layout, settings, np.random.default_rng(settings.seed))
     stages = plan_stages(problem, summary, settings.rank, run.rng)
     sample, whole = stages[0], stages[-1]
-    progress.plan("starting", cells=_STARTING_PASSES * sample.problem.n_cells)
+    progress.plan("starting", cells=_TYPICAL_SWEEPS // 3 * sample.problem.n_cells)
     design = run.design(sample.problem, restricted(null, sample))
     if isinstance(settings.init, State):
         route = [whole]
@@ -206,13 +201,14 @@ def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> 
         route = stages if run.solver.staged and settings.rank else [whole]
         state = run.through(route, run.start(sample, design, settings.init), null, sample)
 
-    descent = run.descents[-1]
-    state, last, value = _finish(summary, state, descent)
+    # Where samples were worth drawing, the cells' last steps are left out: a few hundredths of a standard error.
+    descent, effort = run.descents[-1], PRECISE if len(route) == 1 else CONVERGED
+    state, last, value = _finish(summary, state, descent, effort)
     if descent.stop_reason == "tolerance" and turns_exact(problem, state, abs(last.expansion_error) / descent.scale):
-        progress.plan("exact sweeps", cells=_STARTING_PASSES * problem.n_cells)
+        progress.plan("exact sweeps", cells=_TYPICAL_SWEEPS * problem.n_cells)
         tol = settings.tolerance(problem.n_cells if len(route) > 1 else 0)
         descent = run.descend(whole.problem, state, settings.max_iter, tol)
-        state, last, value = _finish(summary, state, descent)
+        state, last, value = _finish(summary, state, descent, effort)
 
     history = [point for each in run.descents for point in each.history]
     return Fit(
@@ -231,12 +227,12 @@ def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> 
     )
 
 
-def _finish(summary: Summary, state: State, descent: Descent) -> tuple[State, Sweep, float]:
+def _finish(summary: Summary, state: State, descent: Descent, effort: Effort) -> tuple[State, Sweep, float]:
     """The last sweep converges the cells. If it shows that the last step was bad, that step is undone."""
     problem, seen = descent.problem, descent.problem.n_cells - summary.gene_missing
     means = [summary.gene_sums[own].sum() / seen[own].sum() for own, _ in problem.likelihood.ranges]
     baseline = problem.likelihood.predictor(problem.spread(means))
-    effort = (PRECISE if problem.n_cells <= _MOST_PRECISE_CELLS else CONVERGED)._replace(exact=True, near=True)
+    effort = effort._replace(exact=True, near=True)
 
     def converge() -> tuple[State, Sweep, float]:
         alive = _without_dead_components(state)

@@ -15,7 +15,7 @@ from scfactor._models.gmf.fitting.stages import Stage, affordable_cells
 from scfactor._models.gmf.kernels.cell_plan import FROZEN, ONE_STEP
 from scfactor._models.gmf.kernels.sweep import sweep
 from scfactor._models.gmf.model.problem import Holdout, Problem, State
-from scfactor._models.gmf.model.sampling import draw
+from scfactor._models.gmf.model.sampling import LARGE, SMALL, draw
 from scfactor._models.rank import EDGE_POINTS, RankChoice, eigengap_choice
 
 CRITERIA = ("eigengap", "cv", "aic", "bic")
@@ -28,8 +28,6 @@ _LOOSE = 1e-3
 _PATH_PENALTY = 0.4
 # A rank starts from the fit of the rank above, which is close.
 _PATH_SWEEPS = 6
-# An eighth of the cells are sampled, within these bounds. A spectrum holds the sample's dense residuals.
-_SAMPLE_SIZES = (6144, 32768)
 # A spectrum is read after so many sweeps: its gaps open long before the fit converges.
 _SPECTRUM_SWEEPS = 4
 
@@ -40,7 +38,8 @@ class Selector:
     def __init__(self, problem: Problem, summary: Summary, null: State, settings: Settings) -> None:
         self._rng, self._settings = np.random.default_rng([settings.seed, 2]), settings
         problem = replace(settings, rank=1).posed(problem, summary, null.layout)
-        size = int(np.clip(problem.n_cells // 8, *_SAMPLE_SIZES))
+        # A spectrum holds the sample's dense residuals.
+        size = int(np.clip(problem.n_cells // 8, 1.5 * SMALL, LARGE))
         cells, _ = draw(problem, min(size, affordable_cells(problem.n_genes)), self._rng)
         problem.source.runtime.progress.plan("sampling", cells=problem.n_cells)
         self._problem = problem.subset(cells)

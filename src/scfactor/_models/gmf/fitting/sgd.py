@@ -15,12 +15,12 @@ import numpy as np
 
 from scfactor._engine import Block, Rows
 from scfactor._models.design import group_sums
-from scfactor._models.gmf.fitting.descent import ROUNDING, Descent
+from scfactor._models.gmf.fitting.descent import MAX_BACKTRACKS, ROUNDING, Descent
 from scfactor._models.gmf.fitting.gene_step import GeneSystems, newton_move
 from scfactor._models.gmf.fitting.stages import DENSE_ENTRIES
 from scfactor._models.gmf.fitting.tuning import Tuner
 from scfactor._models.gmf.kernels.cell_plan import FROZEN, Effort
-from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles, tile_moments
+from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles
 from scfactor._models.gmf.kernels.sweep import objective, sweep
 from scfactor._models.gmf.model.gauge import rebalance
 from scfactor._models.gmf.model.problem import Problem, State
@@ -30,8 +30,6 @@ _STRETCHES_PER_LOAD = 256
 _GRADIENT_SMOOTHING, _HESSIAN_SMOOTHING = 0.5, 0.2
 # The paper's schedule: rate / (1 + rate · decay · t)^power, where t counts a parameter's updates.
 _RATE, _DECAY, _POWER = 0.5, 0.1, 0.75
-_LEAST_RATE = _RATE / 2**6
-_MAX_CHANGE = 1.0
 # The objective is checked after about this many updates of each gene.
 _UPDATES_PER_CHECK = 24
 
@@ -92,7 +90,6 @@ class _Run:
         self._resident = self._cut(self._loads[0]) if len(self._loads) == 1 else None
         self.blocks_per_epoch = max(problem.n_active // _CELLS_PER_BLOCK, n_groups)
         self._epochs, self._gene_updates = 0, [0] * n_groups
-        self._moments: list[np.ndarray | None] = [None] * n_groups
         self.forget()
 
     def forget(self) -> None:
@@ -101,15 +98,7 @@ class _Run:
         for block in self._resident or ():
             block.smoother = _Smoother()
 
-    @property
-    def moments(self) -> np.ndarray | None:
-        """The smoothed sums from which the dispersion follows."""
-        parts = [part for part in self._moments if part is not None]
-        return (
-            np.hstack(parts)[:, np.argsort(np.concatenate(self._groups))] if len(parts) == len(self._groups) else None
-        )
-
-    def epoch(self, state: State, track_dispersion: bool) -> None:
+    def epoch(self, state: State) -> None:
         """Visit every entry once. Data that is too large comes into memory one random part at a time."""
         runtime, n_groups = self.problem.source.runtime, len(self._groups)
         for load in self._loads:
@@ -117,7 +106,7 @@ class _Run:
             blocks = [blocks[index] for index in self._rng.permutation(len(blocks))]
             for turn in range(n_groups):
                 work = [(group, blocks[(group + turn) % n_groups :: n_groups]) for group in range(n_groups)]
-                list(runtime.map(partial(self._visit, state, track_dispersion), work))
+                list(runtime.map(partial(self._visit, state), work))
             runtime.progress.visit(len(load))
         self._epochs += 1
 
@@ -136,7 +125,7 @@ class _Run:
     def _scheduled(self, n_updates: float) -> float:
         return self.rate / (1 + self.rate * _DECAY * n_updates) ** _POWER
 
-    def _visit(self, state: State, track_dispersion: bool, work: tuple[int, list[_CellBlock]]) -> None:
+    def _visit(self, state: State, work: tuple[int, list[_CellBlock]]) -> None:
         problem, layout, (group, blocks) = self.problem, state.layout, work
         ids, total_mass = self._groups[group], float(problem.mass.sum())
         cell_ridge, gene_ridge = state.cell_ridge(problem).astype(np.float32), state.gene_ridge(problem)[ids]
@@ -171,16 +160,13 @@ class _Run:
                 seen = np.bincount(block.rows["batch"], minlength=problem.n_batches)[:, None]
                 step *= 0.5 * gene_rate * seen / (seen + 100) * ~problem.held[:, None]
                 state.batch_effects[:, ids] = own + (np.clip(step, -0.5, 0.5) if problem.likelihood.unitless else step)
-            if track_dispersion:
-                fresh, smoothed = tile_moments(tile, side, share), self._moments[group]
-                self._moments[group] = fresh if smoothed is None else smoothed + 0.5 * gene_rate * (fresh - smoothed)
 
     def _limited(self, step: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """Shorten the rows of `step` that could change some η by much more than 1."""
         if not self.problem.likelihood.unitless:
             return step
         reach = np.sqrt(step**2 @ np.abs(basis).max(axis=0) ** 2)
-        return step / np.maximum(reach / _MAX_CHANGE, 1)[:, None]
+        return step / np.maximum(reach, 1)[:, None]
 
 
 def descend(
@@ -197,25 +183,25 @@ def descend(
         n_epochs = min(math.ceil(n_updates / run.blocks_per_epoch), max_sweeps - descent.n_sweeps)
         with np.errstate(all="ignore"):
             for _ in range(n_epochs):
-                run.epoch(state, tuner.pending and tuner.estimates_noise)
+                run.epoch(state)
         descent.n_sweeps += n_epochs
-        fallen = -math.inf
+        fallen, noise = -math.inf, tuner.pending and tuner.estimates_noise
         if np.isfinite(state.genes).all() and np.isfinite(state.cells).all():
-            found = sweep(problem, state, FROZEN, gene_sums=False)
+            found = sweep(problem, state, FROZEN, gene_sums=False, noise=noise)
             fallen = descent.trace[-1] - objective(problem, state, found)
         if fallen >= 0:
             descent.record(descent.trace[-1] - fallen, tuner)
         else:
             vars(state).update(vars(saved))
             run.rate /= 2
-            found = sweep(problem, state, FROZEN, gene_sums=False)
+            found = sweep(problem, state, FROZEN, gene_sums=False, noise=noise)
         if tuner.pending:
-            tuner.update(problem, state, run.moments if fallen >= 0 else None)
+            tuner.update(problem, state, found.genes.noise)
             found = sweep(problem, state, FROZEN, gene_sums=False)
             descent.trace = [objective(problem, state, found)]
         elif abs(fallen) <= (3 * tol * n_epochs * run.rate / _RATE + ROUNDING) * descent.scale:
             # Steps that were halved again and again change nothing either, but that is no optimum.
-            descent.stop_reason = "tolerance" if run.rate >= _LEAST_RATE else "no_descent"
+            descent.stop_reason = "tolerance" if run.rate >= _RATE / 2**MAX_BACKTRACKS else "no_descent"
     found = sweep(problem, state, FROZEN, diagonal=True)
     descent.promises.append(newton_move(problem, state, found, GeneSystems.of(problem, state, found))[1])
     return descent

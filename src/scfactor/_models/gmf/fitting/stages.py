@@ -9,13 +9,10 @@ import numpy as np
 
 from scfactor._engine.summary import Summary
 from scfactor._models.gmf.model.problem import Problem, State
-from scfactor._models.gmf.model.sampling import draw, rarity
+from scfactor._models.gmf.model.sampling import LARGE, SMALL, draw, rarity
 
-_SMALL, _LARGE = 4096, 32768
 DENSE_ENTRIES = 2**24
 """The most of a matrix that is held in memory at once."""
-# The most that the second sample holds.
-_STORED_VALUES = 5e6
 # With fewer cells of a batch than this, a sample keeps the batch effects that sums over all cells gave.
 _CELLS_PER_BATCH = 200
 _PRIOR_COUNTS = 3.0
@@ -28,29 +25,30 @@ class Stage(NamedTuple):
 
 
 def affordable_cells(values_per_cell: float) -> int:
-    return max(int(DENSE_ENTRIES / values_per_cell), _SMALL // 4)
+    return max(int(DENSE_ENTRIES / values_per_cell), SMALL // 4)
 
 
 def _first_sample_size(problem: Problem) -> int:
     """Where zeros are skipped, a sweep of fewer cells than genes is hardly faster."""
     if problem.sparsity is None:
-        return min(_SMALL, affordable_cells(problem.n_genes))
+        return min(SMALL, affordable_cells(problem.n_genes))
     n_genes = problem.spread(np.minimum(problem.mean_shares, 1)).sum()
-    return min(int(np.clip(n_genes, _SMALL, _LARGE // 2)), affordable_cells(problem.sparsity.values_per_cell.sum()))
+    return min(int(np.clip(n_genes, SMALL, LARGE // 2)), affordable_cells(problem.sparsity.values_per_cell.sum()))
 
 
 def plan_stages(problem: Problem, summary: Summary, rank: int, rng: np.random.Generator) -> list[Stage]:
     """The first stage is in memory; the last has all cells."""
     n_cells = problem.n_cells
     small = max(_first_sample_size(problem), 4 * rank)
-    fitting = int(_STORED_VALUES * n_cells / max(summary.n_nonzero + summary.n_missing, 1))
+    # A stored value takes the room of three entries: itself, its index, and its share of the sweep's copies.
+    fitting = affordable_cells(3 * max(summary.n_nonzero + summary.n_missing, 1) / n_cells)
     whole = Stage(problem, slice(None))
-    if n_cells <= max(1.5 * small, min(fitting, _LARGE)) and problem.source.is_remote:
+    if n_cells <= max(1.5 * small, min(fitting, LARGE)) and problem.source.is_remote:
         whole = Stage(problem.subset(np.arange(n_cells)), slice(None))
     if n_cells <= 1.5 * small:
         return [whole]
     problem.source.runtime.progress.plan("sampling", cells=2 * n_cells)
-    large = min(n_cells // 10, _LARGE, fitting)
+    large = min(n_cells // 10, LARGE, fitting)
     cells, inflation = draw(problem, large if large >= 2 * small else small, rng, rarity(whole.problem, summary))
     sizes = np.bincount(problem.rows["batch"], minlength=problem.n_batches)
     drawn = Stage(_sample(whole.problem, cells, inflation, sizes), cells)

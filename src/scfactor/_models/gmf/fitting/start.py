@@ -112,7 +112,7 @@ def add_factors(problem: Problem, state: State, rank: int, init: str | np.ndarra
     state = state.with_factors(scores, np.zeros((problem.n_genes, rank)))
     found = sweep(problem, state, FROZEN, diagonal=True)
     step = newton_move(problem, state, found, GeneSystems.of(problem, state, found))[0]
-    step = capped(problem, state, found, Move(step.genes * (0.7 * 1.15), DIAGONAL_STEP * step.batch_effects))
+    step = capped(problem, state, found, step.times(DIAGONAL_STEP))
     gauge = rebalance(problem, state, found.moments, found.batch_moments)
     Move(*gauge.on_genes(*step, state.layout)).add_to(state)
     return state

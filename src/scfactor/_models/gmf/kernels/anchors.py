@@ -14,40 +14,34 @@ from scfactor._engine import Block, Rows
 from scfactor._engine.products import as_panels, times
 from scfactor._models.clusters import cluster_means, nearest
 from scfactor._models.gmf.model.problem import Layout, Problem, State, shares_of
+from scfactor._models.gmf.model.sampling import SMALL
 
 # One anchor for so many cells, within bounds. Every anchor costs rank² for each light gene.
-_CELLS_PER_ANCHOR, _LEAST_ANCHORS, _MOST_ANCHORS = 120, 24, 64
+_CELLS_PER_ANCHOR, _ANCHOR_RANGE = 120, (24, 64)
 # This share of them is seeded at the most remote cells, so that rare types have their own.
 _REMOTE_SHARE = 0.3
-_MOST_CELLS = 4096
 
 
-def some_cells(problem: Problem, state: State) -> np.ndarray:
-    """Rows of `state.cells`, evenly spaced."""
-    active = np.flatnonzero(problem.mass)
-    return state.cells[active[:: -(-len(active) // _MOST_CELLS)]]
-
-
-def centred_genes(state: State) -> np.ndarray:
-    """The genes' parameters, without the parts that only change a cell's depth or are the same for all cells."""
-    genes = state.without_intercepts(state.genes.astype(np.float32))
-    genes[:, : int(state.layout.gene_intercept)] = 0
-    return genes
+def anchor_count(problem: Problem) -> int:
+    return int(np.clip(problem.n_active // _CELLS_PER_ANCHOR, *_ANCHOR_RANGE))
 
 
 def fisher_metric(state: State) -> np.ndarray:
     """dᵀ M d is the variance that a change d of a cell's parameters adds to its η, over the genes by their weights."""
-    genes, latent = centred_genes(state), np.arange(state.layout.width)[state.layout.latent]
+    genes = state.without_intercepts(state.genes.astype(np.float32))
+    genes[:, : int(state.layout.gene_intercept)] = 0  # the same for all cells
     metric = (genes.T * (state.curvature / max(state.curvature.sum(), 1e-300)).astype(np.float32)) @ genes
+    latent = np.arange(state.layout.width)[state.layout.latent]
     metric[latent, latent] += 1e-9  # before the first step the loadings are zero
     return metric
 
 
 def seed_anchors(problem: Problem, state: State) -> np.ndarray:
     """It draws no random numbers, so that seeds differ as little as they can."""
-    cells, (values, vectors) = some_cells(problem, state), np.linalg.eigh(fisher_metric(state))
+    active, (values, vectors) = np.flatnonzero(problem.mass), np.linalg.eigh(fisher_metric(state))
+    cells = state.cells[active[:: -(-len(active) // SMALL)]]
     points = (cells - cells.mean(axis=0)) @ (vectors * np.sqrt(np.maximum(values, 0)))
-    n_anchors = min(int(np.clip(problem.n_active // _CELLS_PER_ANCHOR, _LEAST_ANCHORS, _MOST_ANCHORS)), len(cells))
+    n_anchors = min(anchor_count(problem), len(cells))
     if values[-1] < 1e-10:  # the cells differ only in depth
         return cells.mean(axis=0, keepdims=True)
     n_remote = int(_REMOTE_SHARE * n_anchors)

@@ -10,17 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from scfactor._engine.jit import kernel, row_loop
-from scfactor._engine.simd import WIDTH, f32, fast_exp, gemm
+from scfactor._engine.simd import FLOAT32_ERROR, WIDTH, f32, gemm
 from scfactor._models.gmf.kernels.packed import factorize, pack_products, solve
 from scfactor._models.gmf.kernels.tiles import ETA, GATHERED, MOVE, SCORE, WEIGHT, TileInput, Y, evaluate, load
+from scfactor._models.gmf.model.families import bounded_exp
 
 _MAX_HALVINGS = 30
-# A step must gain this share of what its slope promises, less the rounding of a float32 loss.
-_SUFFICIENT, _ROUNDING = 0.1, 2e-6
-# Close to the optimum, rounding in the loss outweighs what a step can gain. In nats.
-_CLOSE, _HARMLESS = 0.01, 0.1
-# A last step with a smaller decrement needs no check, and hardly changes the sums.
-_SMALL_LAST_STEP = 0.05
+# A step must gain this share of what its slope promises.
+_SUFFICIENT = 0.1
+NEGLIGIBLE = 0.1
+"""Nats of one cell. A last step with a smaller decrement needs no check, and hardly changes the sums."""
 
 # The rows of a block's results, by cell.
 LOSS, INFORMATION, GAIN, UNCONVERGED = range(4)
@@ -188,8 +187,9 @@ def _line_search(
             rates[m, 2] = light.total[m, cell] * np.exp(min(length * (rates[m, 0] + 0.5 * length * rates[m, 1]), 50.0))
             grown += rates[m, 2]
         change = found - out[LOSS, cell] + length * (linear + length * quadratic) + grown - total
-        enough = _ROUNDING * abs(found + light.loss[cell]) - _SUFFICIENT * length * descent
-        if (change <= enough and found < np.inf) or (length * descent < _CLOSE and change < _HARMLESS):
+        enough = FLOAT32_ERROR * abs(found + light.loss[cell]) - _SUFFICIENT * length * descent
+        # Close to the optimum, rounding in the loss outweighs what a step can gain.
+        if (change <= enough and found < np.inf) or (length * descent < NEGLIGIBLE**2 and change < NEGLIGIBLE):
             break
         length *= 0.5
     for j in range(len(eta)):
@@ -242,7 +242,7 @@ def _fit_tile(
                     moving[n_moving, c] = direction[i, c] = steps[c, lane] + memory * direction[i, c]
                 scratch.decrements[i], active[n_moving] = decrement, i
                 n_moving += 1
-            elif 0 < decrement < _SMALL_LAST_STEP:
+            elif 0 < decrement < NEGLIGIBLE:
                 for c in range(size):
                     free[i, c] += steps[c, lane]
                     out[LOSS, first + i] -= plan.ridge[c] * steps[c, lane] * (free[i, c] - 0.5 * steps[c, lane])
@@ -290,7 +290,7 @@ def _add_gene_sums(data: TileInput, sums: GeneSums, cells: np.ndarray, first: in
         y, eta, share = tile[Y, i], tile[ETA, i], importance[i]
         errors, means, squares = sums.noise[0], sums.noise[1], sums.noise[2]
         for j in range(len(eta)):
-            mean = fast_exp(min(max(eta[j], f32(-40)), f32(30)))
+            mean = bounded_exp(eta[j])
             damping = data.precision[j] / (data.precision[j] + mean)
             errors[j] += share * ((y[j] - mean) * damping) ** 2
             means[j] += share * mean * damping * damping

@@ -20,10 +20,10 @@ from scfactor._models.gmf.model.problem import Problem, State, mass_of, shares_o
 
 MAX_CHANGE = 6.0
 """The most that a step of a cell may raise an η without units, or a step of a gene lower that of a count."""
-# A cell that has not converged after so many steps is unlike its anchor, and gets its own Hessian.
-_SHARED_STEPS = 6
-# Below this many genes or free columns, a cell's own Hessian costs little more than its gradient.
-_LEAST_GENES_TO_SHARE, _LEAST_COLUMNS_TO_SHARE = 100, 6
+SHARED_STEPS = 6
+"""A cell that has not converged after so many steps is unlike its anchor, and gets its own Hessian."""
+# Below this many cells, genes or free columns, an anchor's Hessian saves too little.
+_LEAST_SIZE_TO_SHARE, _LEAST_COLUMNS_TO_SHARE = 100, 6
 
 
 class Effort(NamedTuple):
@@ -47,31 +47,28 @@ CONVERGED = Effort(200, 2e-3)
 PRECISE = Effort(200, 1e-5)
 
 
-def sharing_pays(n_genes: int, n_columns: int) -> bool:
-    return n_genes >= _LEAST_GENES_TO_SHARE and n_columns >= _LEAST_COLUMNS_TO_SHARE
+def shares_hessians(problem: Problem, state: State, n_genes: int, effort: Effort, diagonal: bool) -> bool:
+    """Whether the cells take their first steps under their anchors' Hessians of so many genes."""
+    are_alike = problem.is_complete and not problem.has_weight_layer
+    pays = min(problem.n_active, n_genes) >= _LEAST_SIZE_TO_SHARE
+    pays &= len(state.cell_ridge(problem)) >= _LEAST_COLUMNS_TO_SHARE
+    return are_alike and pays and effort.max_steps > 0 and not diagonal
 
 
 def cell_plan(
-    problem: Problem,
-    state: State,
-    side: GeneSide,
-    expansions: list[Expansion],
-    effort: Effort,
-    *,
-    diagonal: bool,
-    anchored: bool,
+    problem: Problem, state: State, side: GeneSide, expansions: list[Expansion], effort: Effort, diagonal: bool
 ) -> CellPlan:
-    """`side` is of the heavy genes. Cells that are `anchored` may share their anchors' Hessians."""
+    """`side` is of the heavy genes."""
     ridge = state.cell_ridge(problem)[: None if effort.max_steps else 0]
-    size, n_genes, free = len(ridge), len(side.gene_ids), slice(len(side.genes) - len(ridge), None)
+    n_genes, free = len(side.gene_ids), slice(len(side.genes) - len(ridge), None)
     basis, shared_steps = side.genes[free], 0
     products = np.square(basis) if diagonal else products_of(basis)
     shared = np.empty((0, len(products)), np.float32)
-    if anchored and problem.is_complete and not diagonal and sharing_pays(n_genes, size):
+    if shares_hessians(problem, state, n_genes, effort, diagonal):
         weights = side.weights(state.anchors @ side.genes)
         weights *= problem.spread(problem.mean_shares).astype(np.float32)[side.gene_ids]
         shared = weights / np.maximum(weights.sum(axis=1, keepdims=True), np.float32(1e-30)) @ products.T
-        shared_steps = _SHARED_STEPS
+        shared_steps = SHARED_STEPS
     seconds = [each.second_moments[:, free, free] for each in expansions]
     return CellPlan(
         basis.T.copy(),
@@ -99,8 +96,8 @@ def outlier_plan(whole: GeneSide, plan: CellPlan, cells: np.ndarray, rows: Rows)
         basis=basis.T.copy(),
         products=plan.products[:0],
         shared_hessians=packed(np.array(hessians)),
-        max_steps=_SHARED_STEPS,
-        shared_steps=_SHARED_STEPS,
+        max_steps=SHARED_STEPS,
+        shared_steps=SHARED_STEPS,
     )
 
 

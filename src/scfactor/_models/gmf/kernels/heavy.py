@@ -1,41 +1,50 @@
-"""Which fits may skip zeros, and which genes are heavy: exact in every sweep. All others are light."""
+"""Which genes are heavy: exact in a sweep. All others are light, and their zeros are expanded round the anchors.
+
+There is one rule. A sweep expands the zeros if the model allows that, most genes are light, it is expected to cost
+less than a visit to every entry, and the expansion has not been seen to fail in this fit.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from scfactor._engine.summary import Summary
+from scfactor._models.gmf.kernels.anchors import anchor_count
 from scfactor._models.gmf.model.problem import Layout, Problem, Sparsity, State, shares_of
 
-# A light gene costs as much as a few hundred cells of a heavy one, and more with every batch.
-_LEAST_CELLS, _LEAST_CELLS_PER_BATCH, _LEAST_GENES = 500, 16, 400
+# The expansion's measured costs, in entries of an exact sweep: for each cell, and for each light gene and anchor.
+# A stored value costs about one, and so does each batch for each light gene and anchor.
+_COST_BY_CELL, _COST_BY_ANCHOR = 200, 10
 _LEAST_HEAVY = 128
-# The light genes' estimated errors may add up to these shares of the objective's scale.
-_SPREAD_BUDGET, _DISPERSION_BUDGET = 0.005, 0.005
+# Each of the two kinds of the light genes' errors may add up to this share of the objective's scale.
+_ERROR_BUDGET = 0.005
 # For their spread alone, no more genes are heavy than this many times the stored values of a cell.
 _MOST_PER_VALUE = 2.0
+# A gene keeps this share of its error from sweep to sweep, or it would swing between heavy and light.
 _MEMORY = 0.85
-_POOR_EXPANSION = 1e-2
 _GUESSED_ERROR = 0.05
 # A heavy gene gives way only to one with this many times its error, since every change disturbs the descent.
-_LOYALTY = 2.0
+_HYSTERESIS = 2.0
 # A gene whose counts come in larger bursts is always heavy, and there are this many times as many in all.
 _LARGEST_LIGHT_BURST, _BEYOND_BURSTS = 4.0, 1.5
 # Ctrl-C waits for a block, and the last sweep visits all its entries.
 _LEAST_ROW_COST = 1 / 16
 
 
+def _pays(problem: Problem, n_light: int, values_per_cell: float) -> bool:
+    by_light_gene = anchor_count(problem) * (_COST_BY_ANCHOR + problem.n_batches) / max(problem.n_active, 1)
+    return n_light > 0 and _COST_BY_CELL + values_per_cell + n_light * by_light_gene < n_light
+
+
 def skipping_zeros(problem: Problem, summary: Summary, layout: Layout) -> Problem:
-    """The same problem with sweeps that approximate the light genes, if its model allows that and it pays."""
-    if problem.has_offset_layer or problem.n_active < max(_LEAST_CELLS, _LEAST_CELLS_PER_BATCH * problem.n_batches):
-        return problem
+    """The same problem, prepared for the expansion in each modality where that is valid and could pay."""
     per_cell = []
-    for index, part in enumerate(problem.modalities(layout)):
-        n_cells = np.count_nonzero(shares_of(problem.rows)[:, index])
+    for part, shares in zip(problem.modalities(layout), shares_of(problem.rows).T, strict=True):
         likelihood, own = part.likelihood, summary.gene_nonzero[part.columns]
-        suits = likelihood.is_log_counts and likelihood.family.dispersion != "scale" and not likelihood.family.inflated
-        pays = len(own) >= max(_LEAST_GENES, 2 * own.sum() / n_cells)
-        per_cell.append(own.sum() / n_cells * (suits and pays and not likelihood.deep and not part.has_gaps))
+        is_valid = likelihood.is_log_counts and likelihood.family.dispersion != "scale" and not likelihood.deep
+        is_valid &= not (likelihood.family.inflated or part.has_gaps or problem.has_offset_layer)
+        values = own.sum() / max(np.count_nonzero(shares), 1)
+        per_cell.append(values * (is_valid and _pays(problem, len(own) - _LEAST_HEAVY, values)))
     if not any(per_cell):
         return problem
     bursts = np.maximum(summary.gene_squares / np.maximum(summary.gene_sums, 1e-30) - 1, 0)
@@ -47,12 +56,13 @@ def skipping_zeros(problem: Problem, summary: Summary, layout: Layout) -> Proble
 
 def light_genes(problem: Problem, state: State) -> np.ndarray:
     """Marks the genes whose zeros the next sweep expands. Where there are none, it is exact."""
-    is_light = np.zeros(problem.n_genes, bool)
     if state.heavy is None:
         renew_heavy(problem, state)
-    if may_expand(problem, state) and state.heavy is not None and len(state.heavy) < 0.5 * problem.n_genes:
-        is_light[:] = True
-        is_light[state.heavy] = False
+    if problem.sparsity is None or state.heavy is None or not may_expand(problem, state):
+        return np.zeros(problem.n_genes, bool)
+    n_light, values = problem.n_genes - len(state.heavy), problem.sparsity.values_per_cell.sum()
+    is_light = np.full(problem.n_genes, n_light > len(state.heavy) and _pays(problem, n_light, values))
+    is_light[state.heavy] = False
     return is_light
 
 
@@ -61,8 +71,8 @@ def may_expand(problem: Problem, state: State) -> bool:
 
 
 def turns_exact(problem: Problem, state: State, error: float) -> bool:
-    """Give the expansion up for good, if it has been seen to be off by too large a share of the objective."""
-    if not may_expand(problem, state) or error <= _POOR_EXPANSION:
+    """Give the expansion up for good, if it has been seen to be off by more than both budgets together."""
+    if not may_expand(problem, state) or error <= 2 * _ERROR_BUDGET:
         return False
     state.heavy = np.arange(problem.n_genes)
     return True
@@ -103,15 +113,13 @@ def _least_suited(problem: Problem, state: State, index: int, trust_dispersion: 
     by_dispersion = excess**2 * (state.layout.width / 2 + 0.05 * expected) * trust_dispersion
     errors = by_spread + by_dispersion
     if state.heavy is not None:
-        errors[state.heavy[(state.heavy >= own.start) & (state.heavy < own.stop)] - own.start] *= _LOYALTY
+        errors[state.heavy[(state.heavy >= own.start) & (state.heavy < own.stop)] - own.start] *= _HYSTERESIS
     errors[bursts > _LARGEST_LIGHT_BURST] = np.inf
     order, scale = np.argsort(-errors, kind="stable"), np.minimum(expected, n_cells).sum()
 
-    def needed(errors: np.ndarray, budget: float) -> int:
-        return int(np.count_nonzero(np.cumsum(errors[order[::-1]]) > budget * scale))
+    def needed(errors: np.ndarray) -> int:
+        return int(np.count_nonzero(np.cumsum(errors[order[::-1]]) > _ERROR_BUDGET * scale))
 
-    n_heavy = min(needed(by_spread, _SPREAD_BUDGET), int(_MOST_PER_VALUE * problem.sparsity.values_per_cell[index]))
-    n_heavy = max(
-        n_heavy, _LEAST_HEAVY, int(np.isinf(errors).sum() * _BEYOND_BURSTS), needed(by_dispersion, _DISPERSION_BUDGET)
-    )
+    n_heavy = min(needed(by_spread), int(_MOST_PER_VALUE * problem.sparsity.values_per_cell[index]))
+    n_heavy = max(n_heavy, _LEAST_HEAVY, int(np.isinf(errors).sum() * _BEYOND_BURSTS), needed(by_dispersion))
     return np.sort(order[: -(-n_heavy // 16) * 16])

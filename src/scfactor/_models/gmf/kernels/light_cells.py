@@ -20,10 +20,9 @@ from scfactor._engine.simd import call_on_vectors, f32, fast_log, gemm
 from scfactor._models.gmf.kernels.cell_kernel import LightLoss
 from scfactor._models.gmf.kernels.dense import GeneSide
 from scfactor._models.gmf.kernels.packed import products_of, unpacked
+from scfactor._models.gmf.model.families import LOG_MEAN_RANGE
 from scfactor._models.gmf.model.problem import Problem, State, shares_of
 
-LOG_MEAN_RANGE = (-40.0, 30.0)
-"""As for the exact loss. It also keeps float32 clear of subnormal numbers, which are slow."""
 # Beyond this, ½ δᵀCδ grows only linearly, as the true sum's logarithm does far from the anchor.
 _LARGEST_BEND = 2.0
 # The exact loss is taken in tiles of this shape, which stay in the core's cache.

@@ -15,15 +15,13 @@ import numpy as np
 from scfactor._engine import Block, GroupSums, Rows, Sums
 from scfactor._engine.jit import kernel, plain, plain_fields
 from scfactor._engine.products import transposed_times
-from scfactor._engine.simd import f32, fast_exp
+from scfactor._engine.simd import f32
 from scfactor._engine.source import present_groups
 from scfactor._models.gmf.kernels.dense import GeneSide
-from scfactor._models.gmf.kernels.light_cells import LOG_MEAN_RANGE, Expansion, gene_ranges
+from scfactor._models.gmf.kernels.light_cells import Expansion, gene_ranges
 from scfactor._models.gmf.kernels.packed import n_packed, packed, products_of
+from scfactor._models.gmf.model.families import LOG_MEAN_RANGE, bounded_exp
 from scfactor._models.gmf.model.problem import Problem, mass_of, shares_of
-
-# Beyond this variance of η the expansion says nothing more about a gene than that it is poor.
-_LARGEST_VARIANCE = 12.0
 
 
 def block_sums(expansion: Expansion, block: Block, rows: Rows, anchor: np.ndarray, size: int, *, noise: bool) -> Sums:
@@ -126,7 +124,8 @@ class Clouds(NamedTuple):
             gradient -= centres.T @ (bending * (centres @ genes))
             hessian, untilted = self.second.T @ bending, centres.T @ bending / np.sqrt(bending.sum(axis=0))
             _tilt(genes, untilted, 1 / batch_means.sum(axis=0), size, gradient, hessian)
-        variances = np.minimum(variances, _LARGEST_VARIANCE)
+        # Beyond the reach of any anchor, a variance says nothing more about a gene than that its expansion is poor.
+        variances = np.minimum(variances, self.reach.max())
         if squares:
             unevenness = np.minimum(self.evenness * np.exp(variances), 1)
             summed_squares = np.sum(np.square(means, dtype=float) * unevenness, axis=(0, 1))
@@ -165,7 +164,7 @@ def _add_moments(
         b, c, exponent = local_batch[i], anchor[i], offset[i]
         for k in range(width):
             exponent += means[batch[i], c, k] * (cells[i, k] - anchors[c, k])
-        own = np.exp(min(exponent, f32(30)))
+        own = np.exp(min(exponent, f32(LOG_MEAN_RANGE[1])))
         weight = mass[i] * own
         first[b, c, width] += weight
         first[b, c, width + 1] += weight * own
@@ -217,7 +216,7 @@ def _stored_means(
                 eta += cells[i, c] * genes[j, c]
             out[p] = eta
     for q in range(len(out)):
-        out[q] = fast_exp(min(max(out[q], f32(-40)), f32(30)))
+        out[q] = bounded_exp(out[q])
 
 
 @kernel

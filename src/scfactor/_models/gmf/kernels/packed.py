@@ -7,10 +7,7 @@ time are factorised and solved as the lanes of one SIMD value.
 import numpy as np
 
 from scfactor._engine.jit import kernel, plain, row_loop
-from scfactor._engine.simd import WIDTH, aligned_zeros, f32, load, multiply, store, subtract_product
-
-# All is in float32, so a pivot below this share of its diagonal is rounding error.
-_JITTER = 4e-6
+from scfactor._engine.simd import FLOAT32_ERROR, WIDTH, aligned_zeros, f32, load, multiply, store, subtract_product
 
 
 def n_packed(size: int, diagonal: bool) -> int:
@@ -80,7 +77,7 @@ def factorize(matrices: np.ndarray, ridge: np.ndarray) -> None:
         row = b * (b + 1) // 2
         own = b if diagonal else row + b
         for i in range(WIDTH):
-            floor = f32(_JITTER) * matrices[own, i]
+            floor = f32(2 * FLOAT32_ERROR) * matrices[own, i]  # a smaller pivot is rounding error
             matrices[own, i] += ridge[b, i] + floor
             ridge[b, i] = floor
         total = load(matrices, own)

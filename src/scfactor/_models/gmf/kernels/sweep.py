@@ -9,17 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from scfactor._engine import Block, GroupSums, Partial, Rows, Sums
+from scfactor._engine.simd import FLOAT32_ERROR
 from scfactor._engine.source import present_groups
 from scfactor._models.design import group_sums
 from scfactor._models.gmf.kernels.anchors import Assignment, seed_anchors
-from scfactor._models.gmf.kernels.cell_kernel import GAIN, INFORMATION, LOSS, UNCONVERGED, CellPlan
+from scfactor._models.gmf.kernels.cell_kernel import GAIN, INFORMATION, LOSS, NEGLIGIBLE, UNCONVERGED, CellPlan
 from scfactor._models.gmf.kernels.cell_plan import (
     ROUGH,
+    SHARED_STEPS,
     Effort,
     Wanted,
     cell_plan,
     outlier_plan,
-    sharing_pays,
+    shares_hessians,
     step_cells,
 )
 from scfactor._models.gmf.kernels.dense import GeneSide, constant_loss, dense_tiles, tile_moments
@@ -29,15 +31,8 @@ from scfactor._models.gmf.kernels.light_genes import Clouds, block_sums, light_m
 from scfactor._models.gmf.kernels.packed import n_packed
 from scfactor._models.gmf.model.problem import Problem, State, shares_of
 
-# With fewer cells than this, an anchor's Hessian serves too few to be worth making.
-_LEAST_CELLS_TO_SHARE = 200
-_ETA_ROUNDING = 2e-6
-# A cell that gains more nats than this after an exact evaluation has moved too far to trust it, and gets another.
-_TRUSTED_GAIN, _MOST_EVALUATIONS = 0.5, 2
-# An outlier's Hessian is renewed at most so often.
-_OWN_HESSIANS = 8
-# What that leaves of a cell's Newton decrement, so that it is no use converging further.
-_EXPANDED_TOLERANCE = 0.04
+# A cell that still moves after so many exact evaluations of its light genes is unlike its anchor.
+_MOST_EVALUATIONS = 2
 
 
 class Hessians(NamedTuple):
@@ -106,16 +101,13 @@ def sweep(
     """
     size, is_light = state.layout.gene_free.stop * gene_sums, light_genes(problem, state)
     wanted = Wanted(size, n_packed(size, diagonal) * gene_hessians, batch_sums or noise or gene_sums, noise)
-    shares_hessians = problem.n_active >= _LEAST_CELLS_TO_SHARE and problem.is_complete and not problem.has_weight_layer
-    shares_hessians &= effort.max_steps > 0 and not diagonal
-    shares_hessians &= sharing_pays(problem.n_genes, len(state.cell_ridge(problem)))
-    anchored = shares_hessians or bool(is_light.any())
+    anchored = bool(is_light.any()) or shares_hessians(problem, state, problem.n_genes, effort, diagonal)
     if anchored and state.anchors is None:
         state.anchors = seed_anchors(problem, state)
     whole = GeneSide.of(problem, state)
     expansions = expand(problem, state, whole, is_light)
     heavy = whole.only(np.flatnonzero(~is_light)) if expansions else whole
-    plan = cell_plan(problem, state, heavy, expansions, effort, diagonal=diagonal, anchored=anchored)
+    plan = cell_plan(problem, state, heavy, expansions, effort, diagonal)
     task = _Task(whole, heavy, expansions, Assignment.of(state) if anchored else None, plan, effort, wanted, baseline)
 
     found = problem.source.map_reduce(
@@ -204,7 +196,8 @@ def _converge_exactly(
 ) -> tuple[np.ndarray, float]:
     """Move `rows["cells"]` to the exact optimum. It returns the kernel's results, and the expansion's error."""
     cells, size, start = rows["cells"], len(task.plan.ridge), rows["cells"].copy()
-    plan = task.plan._replace(tolerance=max(task.plan.tolerance, _EXPANDED_TOLERANCE))
+    # The expansion is no closer than that, so it is no use converging further under it.
+    plan = task.plan._replace(tolerance=max(task.plan.tolerance, NEGLIGIBLE / 2))
 
     def total(losses: np.ndarray) -> float:
         squares = np.square(cells[:, cells.shape[1] - size :], dtype=float).sum(axis=0)
@@ -221,7 +214,8 @@ def _converge_exactly(
         own = cells[moving]
         exact = light_loss(light, rows, own, anchor[moving], size, exact=True)
         out[:, moving] = found = step_cells(heavy, rows, task.heavy, plan, exact, own)
-        cells[moving], again = own, np.flatnonzero((found[GAIN] > _TRUSTED_GAIN) | (found[UNCONVERGED] > 0))
+        # A step gains half its decrement. A cell that was not even roughly converged has moved too far to trust.
+        cells[moving], again = own, np.flatnonzero((2 * found[GAIN] > ROUGH.tolerance) | (found[UNCONVERGED] > 0))
         if not len(moving := moving[again]):
             return out, total(out[LOSS]) - expanded
         heavy, light = heavy.take(again), [(expansion, part.take(again)) for expansion, part in light]
@@ -229,7 +223,7 @@ def _converge_exactly(
 
     # 3. The cells that still move are unlike their anchors. They get exact tiles, and are their own anchors.
     own, outliers = start[moving], block.take(moving)
-    for _ in range(_OWN_HESSIANS):
+    for _ in range(task.effort.max_steps // SHARED_STEPS):
         nothing = light_loss([], rows, own, np.arange(len(own)), size)
         out[:, moving] = step_cells(outliers, rows, task.whole, outlier_plan(task.whole, plan, own, rows), nothing, own)
         if not out[UNCONVERGED, moving].any():
@@ -241,7 +235,7 @@ def _converge_exactly(
 def _rounding_floor(block: Block, side: GeneSide) -> float:
     """The Newton decrement that is left where η is as close as float32 gets, for the deepest cell."""
     counts = replace(block, data=np.nan_to_num(block.data)).to_matrix()
-    return _ETA_ROUNDING**2 * float(np.max(counts @ (1 / side.dispersion)))
+    return FLOAT32_ERROR**2 * float(np.max(counts @ (1 / side.dispersion)))
 
 
 def _gene_derivatives(problem: Problem, state: State, task: _Task, found: Sums) -> GeneDerivatives:

@@ -46,8 +46,13 @@ _MEANS = {
     "proportions": (1e-6, 1 - 1e-6),
     "positive": (1e-9, 1e9),
 }
-# exp(30) is beyond any count, and sums of it still fit in float32.
-_LARGEST_LOG_MEAN = 30.0
+LOG_MEAN_RANGE = (-40.0, 30.0)
+"""Beyond any count. Sums of such means fit in float32, and keep clear of its subnormal numbers, which are slow."""
+
+
+@formula
+def bounded_exp(eta: F) -> F:
+    return fast_exp(min(max(eta, f32(LOG_MEAN_RANGE[0])), f32(LOG_MEAN_RANGE[1])))
 
 
 @formula
@@ -62,8 +67,8 @@ def _poisson(y: F, _log_y: F, mean: F, c: F) -> tuple[F, F]:
 
 @formula
 def _poisson_log(y: F, log_y: F, eta: F, c: F) -> tuple[F, F, F]:
-    eta = eta if eta < f32(_LARGEST_LOG_MEAN) else f32(_LARGEST_LOG_MEAN)
-    mean = fast_exp(max(eta, f32(-40)))
+    eta = eta if eta < f32(LOG_MEAN_RANGE[1]) else f32(LOG_MEAN_RANGE[1])
+    mean = fast_exp(max(eta, f32(LOG_MEAN_RANGE[0])))
     return c * (y * (log_y - eta) - (y - mean)), c * (y - mean), c * mean
 
 
@@ -78,8 +83,8 @@ def _nb(y: F, _log_y: F, mean: F, c: F) -> tuple[F, F]:
 @formula
 def _nb_log(y: F, log_y: F, eta: F, c: F) -> tuple[F, F, F]:
     # Beyond the cap the loss goes on along its tangent, or a step could escape to a plateau.
-    capped = eta if eta < f32(_LARGEST_LOG_MEAN) else f32(_LARGEST_LOG_MEAN)
-    mean = fast_exp(max(capped, f32(-40)))
+    capped = eta if eta < f32(LOG_MEAN_RANGE[1]) else f32(LOG_MEAN_RANGE[1])
+    mean = fast_exp(max(capped, f32(LOG_MEAN_RANGE[0])))
     share = f32(1) / (c + mean)
     ratio, excess = (c + y) * share, (y - mean) * share
     loss = y * (log_y - capped) - (y + c) * fast_log1p(ratio, excess) + c * (eta - capped)
@@ -101,7 +106,7 @@ def _gamma(y: F, _log_y: F, mean: F, c: F) -> tuple[F, F]:
 
 @formula
 def _gamma_log(_y: F, log_y: F, eta: F, c: F) -> tuple[F, F, F]:
-    ratio = fast_exp(min(log_y - eta, f32(_LARGEST_LOG_MEAN)))
+    ratio = fast_exp(min(log_y - eta, f32(LOG_MEAN_RANGE[1])))
     return c * (ratio - f32(1) - (log_y - eta)), c * (ratio - f32(1)), c * ratio
 
 

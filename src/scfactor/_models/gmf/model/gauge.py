@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scfactor._engine.source import block_height
 from scfactor._models.gmf.model.problem import Layout, Problem, State
-
-_ROWS_AT_ONCE = 2**14
 
 
 class Gauge(NamedTuple):
@@ -48,7 +47,7 @@ class Gauge(NamedTuple):
             # Cells that are left out keep their zero scores.
             np.copyto(state.cells[rows], moved, where=True if active[rows].all() else active[rows, None])
 
-        problem.source.runtime.map_ranges(change, problem.n_cells, _ROWS_AT_ONCE)
+        problem.source.runtime.map_ranges(change, problem.n_cells, block_height(state.layout.width))
         if state.anchors is not None:
             typical = np.bincount(batch, minlength=len(shift)).astype(np.float32) @ shift / len(batch)
             state.anchors = (state.anchors - typical) @ forward

@@ -13,7 +13,7 @@ from numba import types
 from scfactor._engine.jit import Kernel, callback, compiler_lock
 from scfactor._engine.simd import f32, fast_exp, fast_log
 from scfactor._messages import check_option
-from scfactor._models.gmf.model.families import FAMILIES, Family
+from scfactor._models.gmf.model.families import FAMILIES, LOG_MEAN_RANGE, Family
 from scfactor._models.gmf.model.links import LINKS, Link
 
 _SIGNATURE = types.void(types.intp, *[types.CPointer(types.float32)] * 8)
@@ -69,7 +69,7 @@ class Likelihood:
     def eta_bounds(self) -> tuple[float, float]:
         """Where the mean is valid. Beyond, the loss goes on as a parabola, so every step has a finite cost."""
         if self.link_name == "log" and self.family.log_link_terms is not None:
-            return -40.0, 30.0
+            return LOG_MEAN_RANGE
         means = max(self.family.means[0], self.link.means[0]), min(self.family.means[1], self.link.means[1])
         low, high = sorted(self.link.forward(np.array(means)))
         return float(low), float(high)

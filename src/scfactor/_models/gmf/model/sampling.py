@@ -7,6 +7,9 @@ from scfactor._engine.jit import kernel
 from scfactor._engine.summary import Summary
 from scfactor._models.gmf.model.problem import Problem
 
+SMALL, LARGE = 4096, 32768
+"""The usual sizes of samples."""
+
 
 def rarity(problem: Problem, summary: Summary) -> np.ndarray:
     """One pass: each cell's share of every gene's sum of squares, added over genes.
