@@ -63,16 +63,20 @@ def ablation() -> None:
 
     variants = {
         "the default": (nullcontext(), {}),
-        "no evening of the shrinkage": (setting("shrinkage.Shrinkage.apply", lambda _, scores, *__: scores), {}),
+        "no evening of the shrinkage": (setting("pipeline.Shrinkage.apply", lambda _, scores, *__: scores), {}),
         "no profiles": (setting("profiles.Profiles.apply", lambda _, scores: scores), {}),
-        "no bend": (setting("stages._RADIUS", 1e6), {}),
+        "no bend": (setting("pipeline.bend", lambda points, _: points), {}),
         **{name: (nullcontext(), {"batch_correction": name}) for name in ("linear", "mild", "strong")},
         "the scores alone": (nullcontext(), {"parametrization": "fisher"}),
     }
     cases, rows = dict(real_cases()), {}
     for variant, (change, options) in variants.items():
         with change:
-            found = {name: score(adata.obs, fit(adata, **options).obsm["X_gmf"]) for name, adata in cases.items()}
+            near = {name: neighbours(fit(adata, **options).obsm["X_gmf"]) for name, adata in cases.items()}
+        found = {
+            name: {"purity": purity_by_label(adata.obs, near[name]).mean(), "mixing": mixing(adata.obs, near[name])}
+            for name, adata in cases.items()
+        }
         rows[variant] = by_source(pd.DataFrame(found).T).mean()
     print(pd.DataFrame(rows).T.round(4).to_string())
 

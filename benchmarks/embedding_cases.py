@@ -12,8 +12,9 @@ from scipy import sparse
 import scfactor as sf
 
 REAL = (
-    "baron_human", "baron_species", "buettner", "cell_lines", "cortex_snare", "cosmx_lung", "endocrinogenesis",
-    "glioblastoma", "ipsc_cardio", "paul15", "pbmc3k", "pbmc_adt", "pbmc_cite", "pbmc_facs", "pdac", "rna_mix",
+    "baron_human", "baron_species", "buettner", "cell_lines", "cite_pbmc10k", "cortex_snare", "cosmx_lung",
+    "endocrinogenesis", "glioblastoma", "ipsc_cardio", "panc8_small", "paul15", "pbmc3k", "pbmc4k", "pbmc_adt",
+    "pbmc_chemistries", "pbmc_cite", "pbmc_facs", "pdac", "rna_mix", "worm_embryo",
 )  # fmt: skip
 Cases = Iterator[tuple[str, ad.AnnData]]
 

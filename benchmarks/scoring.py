@@ -2,22 +2,27 @@
 
 purity  the share of a cell's 15 nearest neighbours with its label, averaged per label, then over labels
 mixing  the share of neighbours from another batch, over the share expected within the label
-ARI     the adjusted Rand index of Leiden clusters, as the mean of resolutions 0.5 and 1
+ARI     the adjusted Rand index of Leiden clusters, at the best of seven resolutions
 """
 
+import random
+
 import anndata as ad
+import igraph
 import numpy as np
 import pandas as pd
 import scanpy as sc
 from common import with_harmony
+from scipy import sparse
 from scipy.special import softmax
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import NearestNeighbors
 
-from scfactor._models.gmf.embedding.stages import Bend
+from scfactor._models.gmf.embedding.pipeline import bend
 
 N_COMPS = 30
+RESOLUTIONS = (0.05, 0.1, 0.2, 0.3, 0.5, 0.8, 1.2)
 
 
 def neighbours(points: np.ndarray) -> np.ndarray:
@@ -50,11 +55,12 @@ def with_graph(obs: pd.DataFrame, points: np.ndarray) -> ad.AnnData:
 
 
 def leiden_ari(obs: pd.DataFrame, points: np.ndarray) -> float:
-    work, scores = with_graph(obs[[]], points), []
-    for resolution in (0.5, 1.0):
-        sc.tl.leiden(work, resolution, flavor="igraph", n_iterations=2)
-        scores.append(adjusted_rand_score(obs["label"], work.obs["leiden"]))
-    return np.mean(scores)
+    """`sc.tl.leiden` would build the graph again for each resolution."""
+    edges = sparse.triu(with_graph(obs[[]], points).obsp["connectivities"]).tocoo()
+    graph = igraph.Graph(len(obs), np.column_stack([edges.row, edges.col]).tolist(), edge_attrs={"weight": edges.data})
+    random.seed(0)
+    cuts = [graph.community_leiden("modularity", weights="weight", resolution=value) for value in RESOLUTIONS]
+    return max(adjusted_rand_score(obs["label"], cut.membership) for cut in cuts)
 
 
 def score(obs: pd.DataFrame, points: np.ndarray) -> dict[str, float]:
@@ -65,7 +71,7 @@ def score(obs: pd.DataFrame, points: np.ndarray) -> dict[str, float]:
 def polished(points: np.ndarray) -> np.ndarray:
     """After the bend of `gmf`'s embedding, and a move halfway to the mean of the k-means centres nearby."""
     points = (points - points.mean(axis=0)).astype(np.float32)
-    points = Bend.fit(points).apply(points)
+    points = bend(points, 0.9 * np.sqrt(np.square(points).sum(axis=1).mean()))
     clusters = KMeans(min(64, len(points) // 10), n_init=1, max_iter=4, random_state=0).fit(points)
     squares = clusters.transform(points) ** 2
     moves = softmax(-squares / (5 * squares.min(axis=1).mean()), axis=1) @ clusters.cluster_centers_ - points

@@ -97,8 +97,9 @@ def test_a_new_fit_writes_every_key_that_a_stored_one_has(stored):
     for fit in (sf.tl.sparse_pca, sf.tl.ebcd, sf.tl.nmf_regularized):
         fit(fresh, 3, batch_key="batch")
     for key in FITS:
-        # The stages of the embedding are internal, and not every format has the same ones.
-        assert {name for name in keys(stored.uns[key]) if "/embedding/" not in name} <= keys(fresh.uns[key])
+        # The embedding's stages and the batches' clusters are internal, and differ between formats.
+        missing = keys(stored.uns[key]) - keys(fresh.uns[key])
+        assert not [name for name in missing if "/embedding/" not in name and "/populations" not in name]
         for slot, names in stored.uns[key]["written"].items():
             assert set(names) <= set(fresh.uns[key]["written"][slot])
 

@@ -7,7 +7,6 @@ complete cells are scored again without those modalities, and the way from there
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +21,8 @@ from scfactor._models.gmf.model.standardize import with_intercept
 from scfactor._models.neighbours import nearest_cells
 
 _LANDMARKS, _LEAST_LANDMARKS, _N_NEIGHBOURS = 2000, 50, 15
+# No cell counts as shallower than this share of the typical one.
 _LEAST_DEPTH = 0.25
-# With more modalities than this, only single ones and the combinations that occur are prepared for.
-_MOST_FOR_ALL_PATTERNS = 3
 
 
 class Bridge(NamedTuple):
@@ -61,8 +59,9 @@ class Completion:
         cells = draw(complete, _LANDMARKS, np.random.default_rng(0), leverage(state.scores))[0]
         sample, targets, bridges = problem.subset(cells), state.scores[cells], []
         loadings, n_parts = state.without_intercepts(state.loadings), len(problem.parts)
-        patterns = np.eye(n_parts) if n_parts > _MOST_FOR_ALL_PATTERNS else list(product([0, 1], repeat=n_parts))
-        for pattern in np.unique(np.vstack([patterns, np.unique(present, axis=0)]).astype(bool), axis=0):
+        # A query may have one modality, all but one, or a combination that some fitted cells have.
+        single = np.eye(n_parts, dtype=bool)
+        for pattern in np.unique(np.vstack([single, ~single, np.unique(present, axis=0)]), axis=0):
             if pattern.all() or not pattern.any():
                 continue
             shares = relative_shares(problem.parts, pattern[None])

@@ -11,10 +11,8 @@ import numpy as np
 
 from scfactor._engine.summary import Summary
 from scfactor._models.design import group_means, group_sums
-from scfactor._models.gmf.embedding.alignment import covariance_of, first_guess, has_variety
-from scfactor._models.gmf.embedding.batch_effects import relative_abundance, split_effects
-from scfactor._models.gmf.embedding.pipeline import apply_embedding
-from scfactor._models.gmf.embedding.shrinkage import batch_centres
+from scfactor._models.gmf.embedding.alignment import first_guess, has_variety, relative_abundance, split_effects
+from scfactor._models.gmf.embedding.pipeline import apply_embedding, batch_centres
 from scfactor._models.gmf.fitting.gene_step import batch_move
 from scfactor._models.gmf.kernels.anchors import Placement
 from scfactor._models.gmf.kernels.cell_plan import FROZEN, ONE_STEP, PRECISE, ROUGH
@@ -31,7 +29,7 @@ _CELLS_FOR_EFFECTS = 16384
 # A new batch's effects have a prior of mean 0 that is worth this many typical counts, or this many cells.
 _PRIOR_COUNTS, _PRIOR_CELLS = 2.0, 5.0
 # A score test averages 1 by chance, and more where the reference itself is small.
-_CHANCE = 3.0
+_NULL_SCORE_TEST = 3.0
 # The squared shift that a new batch is expected to have along the loadings, over its effect off them.
 _SHIFT_PRIOR = 0.25
 
@@ -97,8 +95,8 @@ def project(
     scores = np.ascontiguousarray(state.scores)
     coordinates = None
     if frame.embedding is not None:
-        shrinkage = replace(frame.embedding.shrinkage, centres=batch_centres(gauge, layout.latent))
-        embedding = replace(frame.embedding, shrinkage=shrinkage)
+        shrinkage = frame.embedding.shrinkage._replace(centres=batch_centres(gauge, layout.latent))
+        embedding = frame.embedding._replace(shrinkage=shrinkage)
         coordinates = apply_embedding(embedding, problem, scores, information, limits, rng)
     return Projected(state, coordinates, last, limits > 0, shared)
 
@@ -111,7 +109,7 @@ def _shared_residual(problem: Problem, cells: np.ndarray, state: State) -> float
     found = sweep(sample, state, FROZEN, gene_sums=False)
     # The 1 keeps a single count of a nearly silent gene from passing for an effect.
     tests = found.genes.batch_scores**2 / (found.genes.batch_weights + problem.likelihood.unitless + 1e-30)
-    return float(tests.sum() - _CHANCE * problem.n_genes) / max(2 * found.loss, 1e-30)
+    return float(tests.sum() - _NULL_SCORE_TEST * problem.n_genes) / max(2 * found.loss, 1e-30)
 
 
 def _placement(problem: Problem, state: State) -> Placement | None:
@@ -166,12 +164,11 @@ def _fit_new_batches(
         state.batch_effects[n_known:] += trade @ state.genes[:, layout.cell_free].T
         if promised <= 1e-4 * found.loss:
             break
-    if frame.metric is None or frame.populations is None:
+    if frame.metric is None or frame.covariance is None:
         return group_means(own.scores, batch, problem.n_batches)[n_known:], np.zeros(problem.n_batches)
     relative = replace(own, batch_effects=state.batch_effects - origin, curvature=state.curvature)
     effects = split_effects(sample, relative, frame.metric, abundance, pooled=False)
     points = (own.scores + effects.along[batch]) @ frame.metric
-    covariance = covariance_of(frame.populations)
-    technical = effects.technical * has_variety(points, batch, problem.n_batches, covariance)
+    technical = effects.technical * has_variety(points, batch, problem.n_batches, frame.covariance)
     moves = first_guess(points, batch, np.zeros(layout.rank), _SHIFT_PRIOR * technical)
-    return (moves @ np.linalg.inv(frame.metric) - effects.along)[n_known:], technical / np.trace(covariance)
+    return (moves @ np.linalg.inv(frame.metric) - effects.along)[n_known:], technical / np.trace(frame.covariance)

@@ -9,21 +9,15 @@ import numpy as np
 from scfactor._engine.summary import Summary
 from scfactor._models.design import group_sums
 from scfactor._models.gmf.completion import Completion
-from scfactor._models.gmf.embedding.alignment import Alignment, align
-from scfactor._models.gmf.embedding.batch_effects import relative_abundance, split_effects
-from scfactor._models.gmf.embedding.mixture import Mixture
-from scfactor._models.gmf.embedding.pipeline import Correction, Embedded, Embedding, fit_embedding
-from scfactor._models.gmf.embedding.shrinkage import Shrinkage
+from scfactor._models.gmf.embedding.alignment import Alignment, align, relative_abundance, split_effects
+from scfactor._models.gmf.embedding.pipeline import Correction, Embedded, Embedding, Shrinkage, fit_embedding
 from scfactor._models.gmf.fitting.fit import Fit
 from scfactor._models.gmf.fitting.spectrum import signal_rank
-from scfactor._models.gmf.identify import component_energies, identifying
-from scfactor._models.gmf.model.gauge import Gauge, fisher_axes
+from scfactor._models.gmf.model.gauge import Gauge, batch_means, fisher_axes, orthogonalizing, singular_bases
 from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.gmf.model.standardize import Standardization, with_intercept
 
 PARAMETRIZATIONS = ("auto", "denoised", "fisher", "B1", "B2", "B3")
-# A forced correction allows squared offsets of this many times the technical effect, plus that share of the variance.
-_LOOSENING, _LEAST_LIMIT = 2.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -33,8 +27,8 @@ class Frame:
     gauge: Gauge
     """From the solver's parameters to the stored ones."""
     metric: np.ndarray | None = None
-    populations: Mixture | None = None
-    """What new batches are aligned to, in the solver's scores times `metric`."""
+    covariance: np.ndarray | None = None
+    """Of the solver's scores times `metric`. It shows whether a new batch spans the cells' variety."""
     embedding: Embedding | None = None
     anchors: np.ndarray | None = None
     """Typical cells, in the solver's parameters."""
@@ -85,7 +79,7 @@ def present(
     if metric is not None:
         alignment = align(problem, state, metric, effects, correction.forced, rng)
     shifts = alignment.shifts if alignment and problem.n_batches > 1 else None
-    gauge = identifying(problem, fit, "fisher" if aligns else parametrization, shifts).then(scaling.to_user(layout))
+    gauge = _identifying(problem, fit, "fisher" if aligns else parametrization, shifts).then(scaling.to_user(layout))
     shrinkage = Shrinkage.fit(problem, fit, gauge) if parametrization == "denoised" and layout.rank else None
     completion = completion and completion.moved(-gauge.shift[:, layout.latent])
     gauge.apply(problem, state)
@@ -93,12 +87,12 @@ def present(
     embedded = None
     if shrinkage is not None:
         limits = np.zeros(1) if alignment is None else alignment.technical * alignment.aligned
-        limits = _LOOSENING * limits + _LEAST_LIMIT if correction.forced else limits
+        limits = np.ones_like(limits) if correction.forced else limits
         embedded = fit_embedding(problem, state, information, shrinkage, depths, limits, correction.n_passes, rng)
     frame = Frame(
-        gauge, metric, alignment and alignment.populations, embedded and embedded.embedding, anchors, completion
+        gauge, metric, alignment and alignment.covariance, embedded and embedded.embedding, anchors, completion
     )
-    return Result(state, frame, alignment, embedded, component_energies(problem, state), n_signal)
+    return Result(state, frame, alignment, embedded, _component_energies(problem, state), n_signal)
 
 
 def _completed(problem: Problem, fit: Fit, completion: Completion, along: np.ndarray) -> Fit:
@@ -134,3 +128,53 @@ def free_intercepts_of_batch(problem: Problem, state: State, sizes: np.ndarray) 
         state.genes[own, 0] += pooled
     if problem.measured is not None:  # what a batch lacks is imputed at the level of the others
         state.batch_effects *= problem.measured
+
+
+def _identifying(problem: Problem, fit: Fit, parametrization: str, shift: np.ndarray | None) -> Gauge:
+    """The gauge to the paper's constraints (A) with "B1", "B2" or "B3", or to "fisher".
+
+    "fisher" is B1 with each gene weighted by its mean Fisher weight. There each batch's scores may be moved
+    by a `shift`, instead of being centred.
+    """
+    state, last = fit.state, fit.last
+    latent = state.layout.latent
+    # The likelihood, and so the curvature, has only a part of each modality's weight.
+    rest = problem.spread([part.weight / part.tempering for part in problem.parts] or 1.0)
+    weights = state.curvature * rest if parametrization == "fisher" else np.ones(problem.n_genes)
+    if shift is not None:
+        shift = np.hstack([shift, batch_means(state, last.batch_moments)[:, state.layout.rank :]])
+    gauge, score_gram, loading_gram = orthogonalizing(state, last.moments, last.batch_moments, weights, shift)
+    if not state.layout.rank:
+        return gauge
+    transform, strengths = singular_bases(score_gram, loading_gram)
+    gauge = gauge.then_latent(latent, transform if parametrization in {"fisher", "B1"} else transform / strengths)
+    loadings = state.genes @ gauge.backward[:, latent]
+    if parametrization == "B3":
+        rotation, triangle = np.linalg.qr(loadings.T)
+        return gauge.then_latent(latent, rotation * _signs(triangle.diagonal()) * np.sqrt(problem.mass.sum()))
+    if parametrization == "fisher":
+        # The longer tail points up, which small changes in the data do not flip.
+        leading = np.sum((np.sqrt(weights)[:, None] * loadings) ** 3, axis=0)
+    elif parametrization == "B1":
+        leading = _first_nonzero(loadings)
+    else:
+        top = np.flatnonzero(problem.mass)[:1000]
+        leading = _first_nonzero(
+            (state.cells[top] - gauge.shift[problem.rows["batch"][top]]) @ gauge.forward[:, latent]
+        )
+    return gauge.then_latent(latent, np.diag(_signs(leading)))
+
+
+def _component_energies(problem: Problem, state: State) -> np.ndarray:
+    """Modalities × components: the latent term's sum of squares in the Fisher metric, which approximates deviance."""
+    scores = np.einsum("ij,ij->j", state.scores, state.scores, dtype=float)
+    squares = state.curvature[:, None] * state.without_intercepts(state.loadings) ** 2
+    return scores * np.array([squares[own].sum(axis=0) for own, _ in problem.likelihood.ranges])
+
+
+def _first_nonzero(matrix: np.ndarray) -> np.ndarray:
+    return matrix[np.argmax(matrix != 0, axis=0), np.arange(matrix.shape[1])]
+
+
+def _signs(values: np.ndarray) -> np.ndarray:
+    return np.where(values < 0, -1.0, 1.0)

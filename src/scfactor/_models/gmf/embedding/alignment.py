@@ -1,5 +1,9 @@
 """Where each batch's scores lie.
 
+A batch's gene effects have two parts. The likelihood cannot tell the part along the loadings from a change of the
+batch's scores, so it may be technical or a difference in cell types. No cell's scores can produce the rest, which
+therefore shows how large the technical effects are.
+
 The paper centres every batch, which pulls a cell type apart when batches differ in make-up. Here a batch starts where
 its counts put it. If it spans enough of the cells' variety to show which populations it shares with the others, it is
 shifted so that those overlap, and its gene effects take up the difference.
@@ -13,21 +17,63 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from scfactor._models.design import group_means
-from scfactor._models.gmf.embedding.batch_effects import SplitEffects
-from scfactor._models.gmf.embedding.mixture import Mixture
+from scfactor._models.gmf.embedding.mixture import COARSE_TO_FINE, FEW_CELLS, SAMPLE_CELLS, Mixture
 from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.gmf.model.sampling import draw_from_every_batch
 
-_CELLS, _LEAST_CELLS_A_BATCH = 3000, 40
+_LEAST_CELLS_A_BATCH = 40
 # A batch must span this share of the variety of all cells. Whole samples have over 0.5, and sorted ones about 0.15.
 _LEAST_VARIETY = 0.3
 # Any other batch needs a squared technical effect of this many times both its variance and its squared shift.
 # The next population must be so much farther than the nearest, too.
-_DWARFING, _LEAST_CELLS_TO_MATCH = 2.0, 20
-# A technical shift along the loadings has typically this multiple of the squared effect off them, and at most that.
-_TYPICAL_SHIFT, _LARGEST_SHIFT = 2.0, 10.0
-# Clusters and their softness. Tight clusters would each settle on one batch and see no shift, so broad ones go first.
-_SCHEDULE, _N_ROUNDS = ((10, 0.3), (20, 0.2), (20, 0.1)), 3
+_MARGIN = 2.0
+# A technical shift along the loadings has typically this multiple of the squared effect off them.
+_TYPICAL_SHIFT = 2.0
+# Of the alternation between the gene effects that all batches share and their own.
+_POOLING_ROUNDS = 6
+# Relative to a typical cell's information. It matters for a component whose genes a batch does not have.
+_RIDGE = 1e-3
+
+
+class SplitEffects(NamedTuple):
+    along: np.ndarray
+    """Batches × rank: with this added to its scores, a batch lies where its counts put it."""
+    technical: np.ndarray
+    """By batch: the squared size of the rest, less its noise, in standard errors of one cell."""
+
+
+def relative_abundance(problem: Problem, batch_sums: np.ndarray, gene_means: np.ndarray) -> np.ndarray:
+    """Batches × genes: each gene's share of a batch's counts, over its share of `gene_means`."""
+    abundance = np.ones(batch_sums.shape)
+    for own, likelihood in problem.likelihood.ranges:
+        if likelihood.is_log_counts:
+            expected = np.outer(batch_sums[:, own].sum(axis=1), gene_means[own] / max(gene_means[own].sum(), 1e-300))
+            abundance[:, own] = (batch_sums[:, own] + 1) / (expected + 1)
+    return abundance if problem.measured is None else abundance * problem.measured
+
+
+def split_effects(
+    problem: Problem, state: State, metric: np.ndarray, abundance: np.ndarray, *, pooled: bool
+) -> SplitEffects:
+    """A weighted regression of `state.batch_effects` on the loadings. If `pooled`, less what the batches share."""
+    sizes = np.bincount(problem.rows["batch"], problem.mass, problem.n_batches)[:, None]
+    # A gene that a batch does not express can have any low effect there, so it must count for little.
+    weights = 2 * state.curvature * abundance / (1 + abundance)
+    basis = state.loadings @ np.linalg.inv(metric).T
+    terms = state.genes[:, state.layout.intercepts]
+    basis = np.hstack([basis, terms / np.sqrt(np.maximum(state.curvature @ terms**2, 1e-300))])
+    grams = np.array(list(problem.source.runtime.map(lambda own: (basis.T * own) @ basis, weights)))
+    inverses = np.linalg.inv(grams + _RIDGE * np.eye(basis.shape[1]))
+    shares = sizes * weights / np.maximum((sizes * weights).sum(axis=0), 1e-300) * pooled
+    effects = rest = state.batch_effects
+    for _ in range(_POOLING_ROUNDS if pooled else 1):
+        effects = effects - np.sum(shares * rest, axis=0)
+        along = np.einsum("bkl,bl->bk", inverses, (weights * effects) @ basis)
+        rest = effects - along @ basis.T
+    information = sizes * state.curvature * abundance
+    noise = information / np.maximum(information + problem.likelihood.unitless, 1e-100) ** 2 * (1 - shares)
+    technical = np.maximum(np.sum(weights * (rest**2 - noise), axis=1), 0)
+    return SplitEffects(along[:, : len(metric)] @ np.linalg.inv(metric), technical)
 
 
 class Alignment(NamedTuple):
@@ -39,41 +85,33 @@ class Alignment(NamedTuple):
     """How far each batch was moved from there, over the spread of all cells."""
     technical: np.ndarray
     """Each batch's squared effect off the loadings, over the variance of all cells."""
-    populations: Mixture
-    """Those that the batches share, in the shifted and centred scores times the metric."""
+    covariance: np.ndarray
+    """Of the shifted scores times the metric."""
 
 
 def align(
     problem: Problem, state: State, metric: np.ndarray, effects: SplitEffects, forced: bool, rng: np.random.Generator
 ) -> Alignment:
     """`forced` aligns every batch, whatever the evidence."""
-    cells = draw_from_every_batch(problem, _CELLS, _LEAST_CELLS_A_BATCH, rng)
+    cells = draw_from_every_batch(problem, SAMPLE_CELLS, _LEAST_CELLS_A_BATCH, rng)
     batch = problem.rows["batch"][cells]
     points = (state.scores[cells] + effects.along[batch]) @ metric
     typical = first_guess(points, batch, points.mean(axis=0), _TYPICAL_SHIFT * effects.technical)
-    covariance = np.atleast_2d(np.cov((points - typical[batch]).T, bias=True))
-    aligned = forced | has_variety(points, batch, problem.n_batches, covariance)
+    aligned = forced | has_variety(points, batch, problem.n_batches, _covariance(points - typical[batch]))
     moves, own = np.zeros((problem.n_batches, len(metric))), aligned[batch]
     if aligned.sum() > 1:
-        largest = _LARGEST_SHIFT * effects.technical * aligned
-        moves = first_guess(points[own], batch[own], points[own].mean(axis=0), largest)
-        for n_clusters, softness in _SCHEDULE:
-            clusters = Mixture.around(points[own] - moves[batch[own]], n_clusters, softness, rng)
-            moves = clusters.fit_shifts(points[own], batch[own], moves, _N_ROUNDS, move_centres=True)
+        moves = typical * aligned[:, None]
+        for n_clusters in COARSE_TO_FINE[:2]:
+            clusters = Mixture.around(points[own] - moves[batch[own]], n_clusters, rng)
+            moves = clusters.fit_shifts(points[own], batch[own], moves, fixed=False)
     if own.any() and not own.all():
-        anchors = Mixture.around(points[own] - moves[batch[own]], *_SCHEDULE[0], rng)
+        anchors = Mixture.around(points[own] - moves[batch[own]], COARSE_TO_FINE[0], rng)
         near_moves, is_technical = _small_shifts(anchors, points[~own], batch[~own], effects.technical)
         moves, aligned = moves + near_moves, aligned | is_technical
-    shifts, points = moves @ np.linalg.inv(metric) - effects.along, points - moves[batch]
-    variance, sizes = max(points.var(axis=0).sum(), 1e-300), np.bincount(problem.rows["batch"], problem.mass)
-    centre = (problem.mass.astype(np.float32) @ state.scores - sizes @ shifts) / sizes.sum()
-    return Alignment(
-        shifts,
-        aligned,
-        np.sqrt(np.square(moves).sum(axis=1) / variance),
-        effects.technical / variance,
-        Mixture.around(points - centre @ metric, *_SCHEDULE[-1], rng),
-    )
+    covariance = _covariance(points - moves[batch])
+    variance, shifts = max(np.trace(covariance), 1e-300), moves @ np.linalg.inv(metric) - effects.along
+    distances = np.sqrt(np.square(moves).sum(axis=1) / variance)
+    return Alignment(shifts, aligned, distances, effects.technical / variance, covariance)
 
 
 def _small_shifts(
@@ -81,19 +119,17 @@ def _small_shifts(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For batches without variety: shifts to the nearest population, where their technical effects dwarf those."""
     n_batches, sizes = len(technical), np.bincount(batch, minlength=len(technical))
-    moves = anchors.fit_shifts(points, batch, np.zeros((n_batches, points.shape[1])), _N_ROUNDS, move_centres=False)
+    moves = anchors.fit_shifts(points, batch, np.zeros((n_batches, points.shape[1])), fixed=True)
     means, lengths = group_means(points, batch, n_batches), np.square(moves).sum(axis=1)
     doubts = np.maximum(group_means(np.square(points - means[batch]), batch, n_batches).sum(axis=1), lengths)
-    is_other = cdist(means - moves, anchors.centres, "sqeuclidean") > _DWARFING * doubts[:, None]
+    is_other = cdist(means - moves, anchors.centres, "sqeuclidean") > _MARGIN * doubts[:, None]
     to_others = np.where(is_other, cdist(means, anchors.centres, "sqeuclidean"), np.inf).min(axis=1)
-    supported = (technical > _DWARFING * doubts) & (to_others > _DWARFING * lengths) & (sizes >= _LEAST_CELLS_TO_MATCH)
+    supported = (technical > _MARGIN * doubts) & (to_others > _MARGIN * lengths) & (sizes >= FEW_CELLS)
     return moves * supported[:, None], supported
 
 
-def covariance_of(populations: Mixture) -> np.ndarray:
-    """About that of the cells that they were found in."""
-    centres, spread = populations.centres, populations.temperature / _SCHEDULE[-1][1]
-    return np.cov(centres.T, bias=True) + spread / centres.shape[1] * np.eye(centres.shape[1])
+def _covariance(points: np.ndarray) -> np.ndarray:
+    return np.atleast_2d(np.cov(points.T, bias=True))
 
 
 def has_variety(points: np.ndarray, batch: np.ndarray, n_batches: int, covariance: np.ndarray) -> np.ndarray:

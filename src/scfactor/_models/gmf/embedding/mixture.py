@@ -10,14 +10,17 @@ from scfactor._engine.jit import kernel, plain
 from scfactor._engine.simd import as_float, f32, fast_exp
 from scfactor._models.clusters import cluster_means, k_means, nearest
 
-# A cluster's offset in a batch is trusted as far as it has more cells than this.
-_PRIOR_CELLS = 14.0
-# Fewer clusters are made where they would have fewer cells than this.
-_LEAST_CLUSTER = 15
+# So many cells are enough to find clusters or principal axes.
+SAMPLE_CELLS = 2500
+# The least size of an average cluster. A batch's mean in a cluster gets half its weight from so many cells.
+FEW_CELLS = 14
+# The temperature, over the mean squared distance to the nearest centre.
+_SOFTNESS = 0.27
+# Numbers of clusters. Small clusters would each settle on one batch and see no offset, so large ones go first.
+COARSE_TO_FINE = (16, 32, 48, 64)
 # A new batch's squared offset is doubted from this multiple of its usual one.
-_UNUSUAL = 3.0
-# Between shifts and centres, for each set of memberships.
-_ALTERNATIONS = 8
+_OUTLYING_OFFSET = 3.0
+_EM_ROUNDS = 2
 
 
 class Mixture(NamedTuple):
@@ -28,13 +31,13 @@ class Mixture(NamedTuple):
     temperature: float
 
     @classmethod
-    def around(cls, points: np.ndarray, n_clusters: int, softness: float, rng: np.random.Generator) -> Mixture:
-        """Plain k-means, with a temperature of `softness` times the mean squared distance to the nearest centre."""
-        points = plain(points, np.float32)
-        n_clusters = min(n_clusters, max(len(points) // _LEAST_CLUSTER, 1))
+    def around(cls, points: np.ndarray, n_clusters: int, rng: np.random.Generator) -> Mixture:
+        """Plain k-means of a sample, with no offsets."""
+        points = plain(points[:: -(-len(points) // SAMPLE_CELLS)], np.float32)
+        n_clusters = min(n_clusters, max(len(points) // FEW_CELLS, 1))
         centres = cluster_means(points, k_means(points, n_clusters, rng, 4))
         spread = np.square(points - centres[nearest(points, centres)]).sum(axis=1).mean()
-        return cls(centres, np.zeros((1, *centres.shape), np.float32), max(softness * float(spread), 1e-20))
+        return cls(centres, np.zeros((1, *centres.shape), np.float32), max(_SOFTNESS * float(spread), 1e-20))
 
     def memberships(self, points: np.ndarray, batch: np.ndarray) -> np.ndarray:
         """Points × clusters."""
@@ -51,33 +54,31 @@ class Mixture(NamedTuple):
             _subtract_offsets(self.memberships(out, batch), batch.astype(np.int32), offsets, out)
         return out
 
-    def fit_shifts(
-        self, points: np.ndarray, batch: np.ndarray, shifts: np.ndarray, n_rounds: int, *, move_centres: bool
-    ) -> np.ndarray:
-        """EM for one shift for each batch, from `shifts`. A batch without points gets none."""
+    def fit_shifts(self, points: np.ndarray, batch: np.ndarray, shifts: np.ndarray, *, fixed: bool) -> np.ndarray:
+        """EM for one shift for each batch, from `shifts`, and for the centres unless they are `fixed`."""
         centres, sizes = self.centres, np.bincount(batch, minlength=len(shifts))
-        for _ in range(n_rounds):
-            trust, means = self._replace(centres=centres).with_shifts(shifts)._cluster_means(points, batch)
-            by_batch, by_cluster = np.einsum("bc,bck->bk", trust, means), np.einsum("bc,bck->ck", trust, means)
-            for _ in range(_ALTERNATIONS if move_centres else 1):
-                shifts = (by_batch - trust @ centres) / trust.sum(axis=1)[:, None]
-                if move_centres:
-                    shifts -= sizes @ shifts / sizes.sum()
-                    centres = (by_cluster - trust.T @ shifts) / trust.sum(axis=0)[:, None]
+        for _ in range(2 * _EM_ROUNDS):
+            counts, means = self._replace(centres=centres).with_shifts(shifts)._cluster_means(points, batch)
+            trust = _trust(counts)
+            shifts = np.einsum("bc,bck->bk", trust, means - centres) / trust.sum(axis=1)[:, None]
+            if not fixed:
+                shifts -= sizes @ shifts / sizes.sum()
+                centres = _pooled(trust, means - shifts[:, None])
         return shifts * (sizes > 0)[:, None]
 
-    def fit_offsets(
-        self, points: np.ndarray, batch: np.ndarray, limits: np.ndarray, n_rounds: int, *, move_centres: bool
-    ) -> Mixture:
-        """EM for each batch's offset in each cluster. One whose square is above the batch's limit is hardly applied."""
+    def fit_offsets(self, points: np.ndarray, batch: np.ndarray, limits: np.ndarray, *, fixed: bool) -> Mixture:
+        """EM for each batch's offset in each cluster. One whose square is above the batch's limit is hardly applied.
+
+        The centres are `fixed` for the batches of a query.
+        """
         mixture = self.with_shifts(np.zeros((len(limits), points.shape[1])))
-        for _ in range(n_rounds):
-            trust, means = mixture._cluster_means(points, batch)
-            pooled = np.einsum("bc,bck->ck", trust, means) / trust.sum(axis=0)[:, None]
-            centres = pooled if move_centres else self.centres
+        for _ in range(_EM_ROUNDS):
+            counts, means = mixture._cluster_means(points, batch)
+            trust = counts / (counts + FEW_CELLS) if fixed else _trust(counts)
+            centres = self.centres if fixed else _pooled(trust, means)
             offsets = trust[:, :, None] * (means - centres)
             offsets /= np.maximum(np.square(offsets).sum(axis=2) / np.maximum(limits, 1e-30)[:, None], 1)[:, :, None]
-            if not move_centres:
+            if fixed:
                 offsets *= _plausibility(trust, np.square(means - centres).sum(axis=2))[:, :, None]
             offsets[np.bincount(batch, minlength=len(limits)) == 0] = 0
             mixture = Mixture(centres.astype(np.float32), offsets.astype(np.float32), self.temperature)
@@ -87,18 +88,31 @@ class Mixture(NamedTuple):
         return self._replace(offsets=np.repeat(shifts[:, None].astype(np.float32), len(self.centres), axis=1))
 
     def _cluster_means(self, points: np.ndarray, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By batch and cluster: how far its mean is trusted, and that mean. Large clusters all count alike."""
+        """By batch and cluster: the sum of the memberships, and the mean."""
         sums = np.zeros(self.offsets.shape)
         counts = np.full(sums.shape[:2], 1e-9)
         _add_up(self.memberships(points, batch), batch.astype(np.int32), plain(points, np.float32), counts, sums)
-        return counts / (counts + _PRIOR_CELLS), sums / counts[:, :, None]
+        return counts, sums / counts[:, :, None]
+
+
+def _trust(counts: np.ndarray) -> np.ndarray:
+    """The weight of a batch's mean in a cluster. Large clusters all count alike.
+
+    A batch that lacks a population still has a few members in its clusters, which are cells of the types nearby.
+    Their mean is not noisy but wrong, and would draw those types together, so the weight starts as the square.
+    """
+    return counts**2 / (counts**2 + FEW_CELLS**2)
+
+
+def _pooled(trust: np.ndarray, means: np.ndarray) -> np.ndarray:
+    return np.einsum("bc,bck->ck", trust, means) / trust.sum(axis=0)[:, None]
 
 
 def _plausibility(trust: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """By batch and cluster, near 0 where the offset is far above the batch's usual one: those are other cells."""
     logs = np.log(squares + 1e-30)
     usual = np.exp(np.sum(trust**2 * logs, axis=1) / np.sum(trust**2, axis=1))
-    return 1 / (1 + (squares / (_UNUSUAL * usual[:, None])) ** 4)
+    return 1 / (1 + (squares / (_OUTLYING_OFFSET * usual[:, None])) ** 4)
 
 
 @kernel

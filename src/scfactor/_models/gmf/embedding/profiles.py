@@ -6,27 +6,27 @@ population's markers no weight. Here each gene counts by how well it separates c
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from scfactor._engine.jit import kernel
 from scfactor._engine.simd import f32, fast_exp, fast_log1p, gemm
+from scfactor._models.gmf.embedding.mixture import SAMPLE_CELLS
 from scfactor._models.gmf.model.problem import Problem, State
+from scfactor._models.gmf.model.sampling import draw, leverage
 from scfactor._models.svd import Operator, leading_svd
 
-# A gene is divided by the root of its noise variance plus this share of its signal variance.
-_SIGNAL_SHARE = 0.5
-# Genes are not independent, so an axis is less sure than theory says by about this factor.
-_AXIS_DOUBT = 2.0
+# Genes are not independent, so the noise in an axis is about this multiple of what theory says.
+_NOISE_INFLATION = 2.0
 # The fitted counts are smooth functions of a few scores, so a weighted sample of this many genes gives their distances.
-# Few cells can afford more genes, up to so many entries.
+# Few cells can afford more genes, and few genes more cells, up to so many entries.
 _LEAST_GENES, _AFFORDABLE_ENTRIES = 768, 2**23
 _ENTRIES_AT_ONCE = 2**17
 
 
-@dataclass(frozen=True)
-class Profiles:
+class Profiles(NamedTuple):
     """Of log1p of the fitted, batch-free counts at a common depth, and of the predictors of other modalities."""
 
     genes: np.ndarray
@@ -44,12 +44,17 @@ class Profiles:
         cls,
         problem: Problem,
         state: State,
-        scores: np.ndarray,
-        shares: np.ndarray,
+        scores_of: Callable[[np.ndarray], np.ndarray],
         depths: np.ndarray,
         rng: np.random.Generator,
     ) -> Profiles:
-        """`scores` are those of a sample, whose cells stand for these `shares` of all."""
+        """`scores_of` gives the scores to use for some cells."""
+        size = max(min(SAMPLE_CELLS, _AFFORDABLE_ENTRIES // problem.n_genes), 2 * state.layout.rank)
+        # With streams of their own, one more cell or gene in these samples does not change all the later ones.
+        for_cells, rng = rng.spawn(2)
+        # Remote cells are favoured, so that the profiles know the rare populations.
+        cells, inflation = draw(problem, size, for_cells, leverage(state.scores))
+        scores, shares = scores_of(cells), (inflation / inflation.sum()).astype(np.float32)
         chosen = [_choose_genes(problem, state, index, scores, shares, own, rng) for index, own in enumerate(depths)]
         genes, weights, scale = (
             np.ascontiguousarray(np.hstack(each), np.float32) for each in zip(*chosen, strict=True)
@@ -63,9 +68,9 @@ class Profiles:
         _, deviations, axes = leading_svd(Operator.dense(logs, problem.source.runtime), state.layout.rank, rng)
         # An axis is only as good as the cells can pin it down: with signal v its cosine to the truth is about this.
         n_genes = problem.spread(problem.mean_shares).sum()
-        trust = np.sqrt(deviations**2 / (deviations**2 + _AXIS_DOUBT * n_genes / problem.mass.sum() + 1e-30))
+        trust = np.sqrt(deviations**2 / (deviations**2 + _NOISE_INFLATION * n_genes / problem.mass.sum() + 1e-30))
         projection = (scale[:, None] * axes * trust).astype(np.float32, order="C")
-        return cls(genes, weights, depths, plain.ends, projection, mean @ projection)
+        return plain._replace(projection=projection, origin=mean @ projection)
 
     def apply(self, scores: np.ndarray) -> np.ndarray:
         height = _height(len(self.weights))
@@ -109,11 +114,11 @@ def _choose_genes(
     parts = np.array(problem.source.runtime.map_ranges(moments, len(scores), _height(n_genes)))
     mean, squares, noise, counts = parts[:, :-1].sum(axis=0, dtype=float)
     signal, peak = np.maximum(squares - mean**2, 0), parts[:, -1].max(axis=0) - mean
-    variance = noise + _SIGNAL_SHARE * signal + 1e-12
+    noise += 1e-12
     # Genes matter by separating cells, by marking a rare population, or by their share of a cell's total.
-    merits = [signal / variance, peak**2 / variance, counts]
+    merits = [signal / noise, peak**2 / noise, counts]
     kept, weights = _draw_genes(merits, max(_LEAST_GENES, _AFFORDABLE_ENTRIES // problem.n_cells), rng)
-    return genes[:, kept], weights, np.sqrt(part.weight * weights / variance[kept])
+    return genes[:, kept], weights, np.sqrt(part.weight * weights / noise[kept])
 
 
 def _height(n_genes: int) -> int:
