@@ -45,6 +45,12 @@ def write(adata, path, **options):
 
 
 def round_trip(adata, path):
+    if path.suffix == ".h5mu":
+        with quiet(""), ad.settings.override(allow_write_nullable_strings=True):
+            import mudata
+
+            adata.write_h5mu(path)
+            return mudata.read_h5mu(path)
     write(adata, path)
     return ad.read_zarr(path) if path.suffix == ".zarr" else ad.read_h5ad(path)
 
