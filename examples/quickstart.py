@@ -1,7 +1,5 @@
 """From raw counts to a UMAP of Leiden clusters, saved as umap.png."""
 
-import inspect
-
 import matplotlib.pyplot as plt
 import scanpy as sc
 
@@ -14,10 +12,7 @@ print("Fitting the count model. The first run compiles its code, for about half 
 sf.tl.gmf(adata, 30)
 
 print("Finding neighbours, clusters and the UMAP. umap-learn compiles first, which can take minutes.", flush=True)
-if "use" in inspect.signature(sc.pp.neighbors).parameters:
-    sc.pp.neighbors(adata, use="obsm.X_gmf")
-else:  # before scanpy 1.13
-    sc.pp.neighbors(adata, use_rep="X_gmf")
+sc.pp.neighbors(adata, use_rep="X_gmf")
 sc.tl.leiden(adata, resolution=0.5, flavor="igraph", n_iterations=2)
 sc.tl.umap(adata)
 

@@ -11,6 +11,8 @@ from scipy import sparse
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
+CHILD_SECONDS = 400
+"""How long to wait for another process, which may have to compile. It is below the limit of a whole test."""
 
 
 def shared_data(name):

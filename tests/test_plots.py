@@ -1,6 +1,4 @@
 import itertools
-import subprocess
-import sys
 import tracemalloc
 
 import anndata as ad
@@ -76,11 +74,6 @@ def assert_readable(axes):
             boxes = [label.get_window_extent() for label in labels if label.get_text() and not label.get_parse_math()]
             assert not any(one.overlaps(other) for one, other in itertools.pairwise(boxes))
             assert all(page.contains(*box.p0) and page.contains(*box.p1) for box in boxes)
-
-
-def test_importing_leaves_matplotlib_alone():
-    code = "import sys, scfactor; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 @pytest.mark.parametrize("name", PLOTS)

@@ -1,12 +1,16 @@
 """What test_processes.py runs in processes of their own: `python -m inputs.children NAME`."""
 
+import faulthandler
 import importlib
 import multiprocessing
+import signal
 import sys
 import threading
 import warnings
 import zlib
 from concurrent.futures import ThreadPoolExecutor
+
+from support import CHILD_SECONDS
 
 
 def checksums():
@@ -38,16 +42,16 @@ def forks():
 
     def in_a_fork():
         with multiprocessing.get_context("fork").Pool(1) as pool:
-            return pool.apply_async(checksums).get(240)
+            return pool.apply_async(checksums).get(CHILD_SECONDS)
 
     with ThreadPoolExecutor(1) as threads:
         busy = threads.submit(keep_fitting)
-        compiling.wait()
+        assert compiling.wait(CHILD_SECONDS)
         try:
             found = [in_a_fork() for _ in range(3)]
         finally:
             enough.set()
-        busy.result()
+        busy.result(CHILD_SECONDS)
     assert found == [in_a_fork()] * 3
     print(found[0])
 
@@ -60,6 +64,9 @@ def endless_fits():
 
     from scfactor._engine.runtime import Progress
 
+    # A background job inherits an ignored SIGINT, and Python then installs no handler.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    faulthandler.dump_traceback_later(CHILD_SECONDS, exit=True)  # in case pytest is gone before it sends the signal
     tqdm.monitor_interval = 0  # on a slow machine a bar appears, and tqdm would keep a thread of its own
     plan = Progress.plan
 

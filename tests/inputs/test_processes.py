@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from threading import Timer
@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 from inputs.calls import CALLS, FITS, counts
 from inputs.children import checksums
-from support import ROOT
+from support import CHILD_SECONDS, ROOT
 from threadpoolctl import threadpool_info
 
 import scfactor as sf
@@ -30,17 +30,23 @@ def child(name, source=PACKAGE.parent, **environment):
     inherited = {key: value for key, value in os.environ.items() if key not in environment}
     given = {key: str(value) for key, value in environment.items() if value is not None}
     env = inherited | given | {"PYTHONPATH": os.pathsep.join(map(str, [source, ROOT / "tests"]))}
-    with subprocess.Popen(
-        [sys.executable, "-m", "inputs.children", name], stdout=subprocess.PIPE, text=True, env=env
-    ) as process:
-        watchdog = Timer(600, process.kill)
+    command = [sys.executable, "-m", "inputs.children", name]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=env, start_new_session=True) as process:
+
+        def end():
+            """With its forks, which would keep the pipe open."""
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL) if os.name == "posix" else process.kill()
+
+        watchdog = Timer(CHILD_SECONDS, end)
         watchdog.start()
         try:
             yield process
-            assert process.wait() == 0
+            assert process.wait(CHILD_SECONDS) == 0
         finally:
             watchdog.cancel()
-            process.kill()
+            if process.poll() is None:
+                end()
 
 
 def output_of(name, **keywords):

@@ -10,7 +10,7 @@ import anndata as ad
 import numpy as np
 import pytest
 from large_support import FITS, assert_same_fit, contents, difference, fitted, read_lazy
-from support import round_trip, write
+from support import CHILD_SECONDS, round_trip, write
 
 import scfactor as sf
 
@@ -165,5 +165,5 @@ adata = anndata.read_h5ad({str(files("ebcd"))!r}, backed="r")
 scfactor.tl.sparse_pca(adata, 2)
 print(adata.obsm["X_sparse_pca"].shape)
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=CHILD_SECONDS)
     assert done.stdout.strip() == "(34000, 2)", done.stderr

@@ -52,7 +52,7 @@ def gmf(
     """Generalized matrix factorization of raw counts: g(μ) = X Bᵀ + Γ Zᵀ + U Vᵀ.
 
     It takes the place of normalisation, log, PCA and batch correction. Go on with
-    `sc.pp.neighbors(adata, use="obsm.X_gmf")`. NaN entries are left out of the likelihood.
+    `sc.pp.neighbors(adata, use_rep="X_gmf")`. NaN entries are left out of the likelihood.
 
     Parameters
     ----------
