@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from scfactor import datasets, get, io, pl, pp, tl
 
 __all__ = ["ConvergenceWarning", "datasets", "get", "io", "pl", "pp", "tl"]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def __getattr__(name: str) -> ModuleType:
