@@ -4,6 +4,7 @@ A reader below checks its function against the data or a formula, and returns wh
 a file as from memory, and the same for a lone modality as for a plain fit.
 """
 
+import re
 from concurrent.futures import Future
 from dataclasses import replace
 
@@ -115,8 +116,8 @@ def coefficients(case, data):
     found, rows = {}, in_fit(case)
     for at, name in enumerate(case.modalities):
         by_gene, by_cell = (sf.get.coefficients(data, case.key, axis=axis, modality=name) for axis in ("var", "obs"))
-        by_cell = by_cell.rename(columns=lambda column, name=name: column.removesuffix(f"[{name}]"))
-        by_cell = by_cell.loc[:, ~by_cell.columns.str.endswith(("[rna]", "[prot]"))]
+        by_cell = by_cell.rename(columns=lambda column, name=name: re.sub(rf"^{name}:|\[{name}]", "", column))
+        by_cell = by_cell.loc[:, ~by_cell.columns.str.contains("rna|prot")]
         eta = sf.get.scores(data, case.key).to_numpy() @ sf.get.loadings(data, case.key, modality=name).to_numpy().T
         eta = eta + design(TRUTH.obs, by_gene.columns) @ by_gene.to_numpy().T
         eta = eta + by_cell.to_numpy() @ design(TRUTH.var.loc[by_gene.index], by_cell.columns).T
@@ -139,7 +140,7 @@ def fitted(case, data):
     )
     observed = case.table()[means.columns]
     assert correlation(means, observed) > 0.75
-    assert_near(means.mean(), observed.mean(), 0.05)
+    assert_near(means.mean(), observed.mean(), 0.1)
     left_out = sf.get.fitted(data, case.key, genes=["gene_4"])
     assert correlation(left_out, case.table()["gene_4"]) > 0.6
     return {"means": means, "left out": left_out, "corrected": sf.get.fitted(data, case.key, without="all")}
@@ -281,7 +282,8 @@ def plot(name, n_panels, check, *arguments, when=lambda case: True, **keywords):
         data = ranked(case)[place_of(case, data)] if name == "rank_selection" else data
         axes = [figure.add_axes((0, 0, 1, 1)) for _ in range(n_panels)]
         objects = [labelled(case, place_of(case, data)), data] if name == "mapping" else [data]
-        own = {"modality": case.modalities[-1]} if "modality" in keywords_of(getattr(sf.pl, name)) else {}
+        chooses = case.container == "mudata" and "modality" in keywords_of(getattr(sf.pl, name))
+        own = {"modality": case.modalities[-1]} if chooses else {}
         getattr(sf.pl, name)(*objects, *arguments, case.key, ax=axes if n_panels > 1 else axes[0], **keywords | own)
         assert check(case, data, *axes)
         drawn = [

@@ -124,7 +124,10 @@ def test_a_joint_fit_finds_a_planted_offset_and_covariate_of_the_genes():
         sf.tl.gmf(mdata, 1, family="poisson", offset="shifts", var_covariates="length")
     for name, part in parts.items():
         assert np.median(np.abs(np.log(sf.get.fitted(mdata, modality=name) / part.layers["means"]))) < 0.05
-        assert np.corrcoef(sf.get.coefficients(mdata, axis="obs", modality=name)["length"], slopes[:, 0])[0, 1] > 0.9
+        assert (
+            np.corrcoef(sf.get.coefficients(mdata, axis="obs", modality=name)[f"{name}:length"], slopes[:, 0])[0, 1]
+            > 0.9
+        )
 
 
 def test_a_layer_that_one_modality_has_serves_the_projection_as_it_served_the_fit():
@@ -139,7 +142,7 @@ def test_a_layer_that_one_modality_has_serves_the_projection_as_it_served_the_fi
 
 
 def test_a_rank_is_chosen_for_poisson_programs_with_a_sparsity_that_low_ranks_cannot_have():
-    with quiet("rank tried"):
+    with quiet("rank tried", "Ranks below 2"):
         assert sf.tl.select_rank(cells(), "nmf", loss="kl", sparsity=0.5, ranks=[1, 2, 3], n_restarts=2) in {2, 3}
 
 

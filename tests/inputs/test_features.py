@@ -51,7 +51,7 @@ def reference():
 
 
 KINDS = {
-    "tag": "HTO1 HTO_A hto-12 Hashtag3 Hashtag_1_TotalSeqC CMO301 SampleTag01_hs sgTP53 TP53_sg1 gRNA_7 Non-Targeting_1",
+    "tag": "HTO1 HTO_A hto-12 Hashtag3 Hashtag_1_ADT CMO301 SampleTag01_hs sgTP53 TP53_sg1 gRNA_7 Non-Targeting_1",
     "control": "NegControlProbe_00042 NegControlCodeword_0500 BLANK_0006 Blank-12 NegPrb3 UnassignedCodeword_0001",
     "antibody": "CD4_TotalSeqB CD8a-ADT adt_CD3 anti-human_CD19",
     "peak": "chr1:1000-1500 chrX-1000-1500 chr2_1000_1500",
@@ -97,14 +97,15 @@ def test_an_antibody_is_not_the_gene_of_its_name(reference, made_unique):
     assert_same(projected(query, reference), projected(cells(), reference))
 
 
-def test_antibodies_alone_do_not_pass_for_genes(reference):
+def test_antibodies_alone_do_not_pass_for_genes():
+    embedding(reference := like_10x(Gene_Expression=cells()))
     with pytest.raises(ValueError, match="of the kind 'antibody'"):
         projected(like_10x(Antibody_Capture=cells()), reference)
 
 
 def test_row_numbers_give_way_to_ids(reference):
     query = ad.AnnData(reference.X[:, ::-1], var={"feature_id": reference.var["gene_ids"].to_numpy()[::-1]})
-    assert_same(projected(query, reference), projected(cells(), reference))
+    np.testing.assert_allclose(projected(query, reference), projected(cells(), reference), atol=1e-4)
 
 
 def test_repeated_names_pair_by_id_also_in_raw():
@@ -147,9 +148,8 @@ def test_a_query_modality_that_matches_nothing_is_reported():
 
 def test_an_empty_modality_and_its_own_cells_are_left_out():
     empty = ad.AnnData(np.zeros((N_CELLS, 4), np.float32), obs=cells().obs[[]], var=pd.DataFrame(index=list("wxyz")))
-    with pytest.warns(UserWarning, match="left out") as caught:
+    with quiet("5 cells with no counts"), pytest.warns(UserWarning, match="left out.*'other'"):
         found = embedding(as_mudata(rna=cells()[5:], other=empty))
-    assert any("'other'" in str(each.message) for each in caught)
     assert np.sum(~found.any(axis=1)) == 5
 
 

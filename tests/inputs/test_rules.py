@@ -495,7 +495,7 @@ def test_genes_outside_the_mask_play_no_part(method):
 def test_results_say_the_same_things_under_the_same_names(method):
     record = reference(method).uns[method]
     share = "deviance_ratio" if method == "gmf" else "variance_ratio"
-    assert (record["format_version"], record["method"], record["n_cells"], record["n_genes"]) == (2, method, 120, 24)
+    assert (record["format_version"], record["method"], record["n_cells"], record["n_genes"]) == (3, method, 120, 24)
     assert (record["converged"], record["effective_rank"], len(record[share])) == (True, RANK, RANK)
     assert record["n_iter"] >= 1 <= len(record["objective"])
     assert 0 < record[share][1] <= record[share][0] < 1

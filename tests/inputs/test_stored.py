@@ -215,9 +215,9 @@ def test_a_missing_or_damaged_fit_is_named(get):
     assert_refused(get, adata, KeyError, "Unknown fit 'gfm'. Did you mean 'gmf'", key="gfm")
     with pytest.raises(TypeError, match="Expected an AnnData object; got ndarray"):
         get(dense(adata.X))
+    adata.uns["gmf"]["format_version"] = 4
+    assert_refused(get, adata, ValueError, "format version 4. Upgrade")
     adata.uns["gmf"]["format_version"] = 3
-    assert_refused(get, adata, ValueError, "format version 3. Upgrade")
-    adata.uns["gmf"]["format_version"] = 2
     del adata.varm["gmf"], adata.obsm["X_gmf"]
     assert_refused(get, adata, KeyError, "incomplete.*is gone")
 

@@ -147,7 +147,8 @@ def _within_kind(
         if kind in {"", ours or theirs} and len(added := pair(have, want, respell)):
             if ignored:
                 notes.append(f"{len(added):,} genes match only when {ignored} ignored")
-            elif guessed := sorted(repeated.intersection(want[added])):
+            twice = set(map(respell, repeated))
+            if twice and (guessed := sorted({name for name in want[added] if respell(name) in twice})):
                 notes.append(
                     f"{len(guessed):,} repeated gene names ({listing(guessed, 3)}) are paired in order of appearance"
                 )

@@ -104,6 +104,8 @@ def read_query(
     """By default it is read from where the fit read, if it has that too."""
     check_adata(query, or_mudata=True)
     check_option("zero_genes", zero_genes, ("warn", "missing", "zero"))
+    if not query.n_obs:
+        raise ValueError("There is nothing to work on: 0 cells.")
     layer = layer_of(query, layer, use)
     modalities = _modalities(query, model, layer, use_raw)
     check_modality_names([*model.modalities, *(modality.name for modality in modalities)], layer=layer)
