@@ -1,31 +1,44 @@
-"""`project` and `transfer_labels` beside Symphony and a plain projection on the PCA. Needs `symphonypy`.
+"""`transfer_labels` beside a vote in PCA, a logistic regression on genes, and Symphony. Needs `symphonypy`.
 
-python benchmarks/mapping.py [accuracy] [large]
+python benchmarks/mapping.py [accuracy] [proteins] [cost]
 
-Each of a set's three largest batches is in turn the query. Its labels are the majority of 15 reference neighbours.
+Each of a set's three largest batches is in turn the query, and the others are the reference.
 
 whole   the accuracy of the whole query, over the labels that the reference has
 sorted  the accuracy when the cells of one label are mapped alone
-novel   with a label taken out of the reference, the AUC with which novelty, or else distance, finds its cells
+novel   with a label taken out of the reference, the AUC with which its cells are told from the query's others
+sure    in those runs, the share of cells with a confidence of 0.9 or more
+right   the share of those whose label is right
 """
 
 import logging
-import time
+import tempfile
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import anndata as ad
+import mudata as md
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from common import enlarged, load, peak_megabytes, report, run_parts, seconds
+from common import enlarged, load, pca_seconds, peak_megabytes, report, run_parts, seconds
 from sklearn.decomposition import PCA
+from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
-from sklearn.neighbors import KNeighborsClassifier
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 
 import scfactor as sf
 
-Mapper = tuple[np.ndarray, Callable[[ad.AnnData], np.ndarray]]
+LABELLED = ("baron_human", "baron_species", "cell_lines", "panc8_small", "pbmc_chemistries", "rna_mix", "worm_embryo")
+SETS = (*(f"labelled/{name}" for name in LABELLED), "spatial/starmap_mpfc")
+
+# From a query to its labels, their confidence, and how odd each cell looks.
+Mapper = Callable[[ad.AnnData], tuple[np.ndarray, ...]]
+
+
+def unlabelled(adata: ad.AnnData) -> ad.AnnData:
+    return ad.AnnData(adata.X.copy(), obs=adata.obs.filter(["batch"]).astype(str), var=adata.var[["highly_variable"]])
 
 
 def logged(adata: ad.AnnData) -> ad.AnnData:
@@ -35,22 +48,51 @@ def logged(adata: ad.AnnData) -> ad.AnnData:
     return adata[:, adata.var["highly_variable"]].copy()
 
 
-def gmf(reference: ad.AnnData) -> Mapper:
+def logs(adata: ad.AnnData) -> np.ndarray:
+    return logged(adata).X.toarray()
+
+
+def by_vote(points: np.ndarray, labels: np.ndarray, place: Callable[[ad.AnnData], np.ndarray]) -> Mapper:
+    voters = KNeighborsClassifier(15).fit(points, labels)
+
+    def label(query: ad.AnnData) -> tuple[np.ndarray, ...]:
+        own = place(query)
+        return voters.predict(own), voters.predict_proba(own).max(axis=1), voters.kneighbors(own)[0].mean(axis=1)
+
+    return label
+
+
+def gmf(reference: ad.AnnData, labels: np.ndarray) -> Mapper:
     sf.tl.gmf(reference, 30, batch_key="batch", progress=False)
+    reference.obs["label"] = labels
+    small = sf.get.reference(reference, "label", progress=False)
 
-    def place(query: ad.AnnData) -> np.ndarray:
-        sf.tl.transfer_labels(query, reference, "label", progress=False)
-        return query.obsm["X_gmf"]
+    def label(query: ad.AnnData) -> tuple[np.ndarray, ...]:
+        sf.tl.transfer_labels(query, small, "label", progress=False)
+        return tuple(query.obs[name].to_numpy() for name in ("label_predicted", "label_confidence", "gmf_novelty"))
 
-    return reference.obsm["X_gmf"], place
+    return label
 
 
-def pca(reference: ad.AnnData) -> Mapper:
+def pca(reference: ad.AnnData, labels: np.ndarray) -> Mapper:
     model = PCA(30, random_state=0)
-    return model.fit_transform(logged(reference).X.toarray()), lambda query: model.transform(logged(query).X.toarray())
+    return by_vote(model.fit_transform(logs(reference)), labels, lambda query: model.transform(logs(query)))
 
 
-def symphony(reference: ad.AnnData) -> Mapper:
+def logistic(reference: ad.AnnData, labels: np.ndarray) -> Mapper:
+    """After CellTypist's recipe, on scaled logs."""
+    values = logs(reference)
+    mean, deviation = values.mean(axis=0), values.std(axis=0) + 1e-6
+    model = LogisticRegression(C=0.01).fit(np.minimum((values - mean) / deviation, 10), labels)
+
+    def label(query: ad.AnnData) -> tuple[np.ndarray, ...]:
+        chances = model.predict_proba(np.minimum((logs(query) - mean) / deviation, 10))
+        return model.classes_[chances.argmax(axis=1)], chances.max(axis=1), 1 - chances.max(axis=1)
+
+    return label
+
+
+def symphony(reference: ad.AnnData, labels: np.ndarray) -> Mapper:
     import symphonypy
 
     logging.disable(logging.WARNING)
@@ -64,60 +106,73 @@ def symphony(reference: ad.AnnData) -> Mapper:
         symphonypy.tl.map_embedding(query, reference, key="batch")
         return query.obsm["X_pca_harmony"]
 
-    return reference.obsm["X_pca_harmony"], place
+    return by_vote(reference.obsm["X_pca_harmony"], labels, place)
 
 
-def judged(mapper: Mapper, labels: np.ndarray, query: ad.AnnData) -> pd.DataFrame:
-    """The query's `obs`, with whether each cell is `right` and how `odd` it looks."""
-    points, voters = mapper[1](query), KNeighborsClassifier(15).fit(mapper[0], labels)
-    odd = query.obs.get("gmf_novelty", voters.kneighbors(points)[0].mean(axis=1))
-    return query.obs.assign(right=voters.predict(points) == query.obs["label"].astype(str), odd=odd)
-
-
-def trials(adata: ad.AnnData, method: Callable[[ad.AnnData], Mapper]) -> dict[str, float]:
+def trials(adata: ad.AnnData, method: Callable[[ad.AnnData, np.ndarray], Mapper]) -> dict[str, float]:
     label, batch = (adata.obs[name].astype(str).to_numpy() for name in ("label", "batch"))
-    found, with_unseen = {name: [] for name in ("whole", "sorted", "novel", "seconds")}, []
+    found = {name: [] for name in ("whole", "sorted", "novel", "sure", "right")}
     for name in pd.Series(batch).value_counts().index[:3]:
-        own, start = batch == name, time.perf_counter()
-        judge = partial(judged, method(adata[~own].copy()), label[~own])
-        found["whole"].append(judge(adata[own].copy())["right"][np.isin(label[own], label[~own])].mean())
-        found["seconds"].append(time.perf_counter() - start)
-        sizes = pd.Series(label[own]).value_counts()
+        own = batch == name
+        mapper, sizes = method(unlabelled(adata[~own]), label[~own]), pd.Series(label[own]).value_counts()
+        is_right = mapper(unlabelled(adata[own]))[0] == label[own]
+        found["whole"].append(is_right[np.isin(label[own], label[~own])].mean())
         common = [kind for kind in sizes.index[sizes >= 25] if np.sum(label[~own] == kind) >= 15]
-        found["sorted"] += [judge(adata[own & (label == kind)].copy())["right"].mean() for kind in common]
+        found["sorted"] += [np.mean(mapper(unlabelled(adata[own & (label == kind)]))[0] == kind) for kind in common]
         for kind in common[1:3]:
             rest = ~own & (label != kind)
-            with_unseen.append(judged(method(adata[rest].copy()), label[rest], adata[own].copy()))
-            found["novel"].append(roc_auc_score(label[own] == kind, with_unseen[-1]["odd"]))
-    means = {name: np.mean(values) for name, values in found.items()} | {"worst sorted": min(found["sorted"])}
-    if method is gmf:
-        cells = pd.concat(with_unseen)
-        sure = cells["label_confidence"] >= 0.9
-        right = cells["label_predicted"].astype(str) == cells["label"].astype(str)
-        means |= {"confident": sure.mean(), "right of those": right[sure].mean()}
-    return means
+            predicted, confidence, oddness = method(unlabelled(adata[rest]), label[rest])(unlabelled(adata[own]))
+            found["novel"].append(roc_auc_score(label[own] == kind, oddness))
+            found["sure"].extend(confidence >= 0.9)
+            found["right"].extend((predicted == label[own])[confidence >= 0.9])
+    return {name: np.mean(values) for name, values in found.items()}
 
 
 def accuracy() -> None:
-    sets = {name: load(f"labelled/{name}") for name in ("baron_human", "baron_species", "cell_lines", "rna_mix")}
-    gmf(sets["baron_human"].copy())[1](sets["baron_human"].copy())  # takes any compilation
-    rows = {(way.__name__, name): trials(adata, way) for way in (gmf, pca, symphony) for name, adata in sets.items()}
-    table = pd.DataFrame(rows).T
-    print(table.round(3).to_string(), table.groupby(level=0).mean().round(3).to_string(), sep="\n")
+    sets, methods = {Path(name).name: load(name) for name in SETS}, (gmf, pca, logistic, symphony)
+    table = pd.DataFrame({(way.__name__, name): trials(adata, way) for way in methods for name, adata in sets.items()})
+    print(table.T.round(3).to_string(), table.T.groupby(level=0).mean().round(3).to_string(), sep="\n")
 
 
-def large() -> None:
-    """The reference is a fit to 100,000 cells, whose cells are repeated ten times with a little noise."""
-    adata, rng = enlarged(200_000), np.random.default_rng(0)
-    reference, query = adata[:100_000].copy(), adata[100_000:].copy()
-    sf.tl.gmf(reference, 30, batch_key="batch", progress=False)
-    reference = sf.get.reference(reference, "label")[np.repeat(np.arange(100_000), 10)].copy()
-    for name in ("X_gmf", "gmf_scores"):
-        reference.obsm[name] *= rng.normal(1, 0.1, reference.obsm[name].shape).astype(np.float32)
-    transfer = partial(sf.tl.transfer_labels, query, reference, "label", progress=False, batch_key="batch")
-    report("1 million reference cells, 100,000 new ones: seconds", seconds(transfer, 1), at_most=60)
-    report("  peak MB beyond the two objects", peak_megabytes(transfer), at_most=2000)
+def proteins() -> None:
+    """Half of the cells are the reference, and the others give their RNA. Proteins are compared as centred logs."""
+
+    def centred(counts: np.ndarray) -> np.ndarray:
+        values = np.log1p(np.asarray(counts, float))
+        return values - values.mean(axis=1, keepdims=True)
+
+    for name in ("pbmc_cite", "cite_pbmc10k"):
+        adata = load(f"labelled/{name}")
+        counts, is_known = np.float32(adata.obsm["protein"]), np.random.default_rng(0).random(adata.n_obs) < 0.5
+        known, query = unlabelled(adata[is_known]), unlabelled(adata[~is_known])
+        reference = md.MuData({"rna": known.copy(), "protein": ad.AnnData(counts[is_known], obs=known.obs)})
+        sf.tl.gmf(reference, 30, progress=False)
+        sf.tl.project(query, reference, progress=False)
+        model = PCA(30, random_state=0)
+        neighbours = KNeighborsRegressor(15).fit(model.fit_transform(logs(known)), centred(counts[is_known]))
+        predictions = {
+            "get.fitted": centred(sf.get.fitted(query, modality="protein", reference=reference)),
+            "15 neighbours in PCA": neighbours.predict(model.transform(logs(query))),
+        }
+        for way, values in predictions.items():
+            correlations = pd.DataFrame(values).corrwith(pd.DataFrame(centred(counts[~is_known])))
+            report(f"{name}, mean correlation: {way}", correlations.mean())
+
+
+def cost() -> None:
+    reference = enlarged(100_000)
+    fit = seconds(partial(sf.tl.gmf, reference, 30, batch_key="batch", progress=False))
+    query = ad.AnnData(reference.X, obs=reference.obs[["batch"]])
+    project = seconds(partial(sf.tl.project, query, reference, progress=False))
+    report("100,000 cells on as many: project, over the fit", project / fit, at_most=0.5)
+    # With a keyword of the projection, the query is projected anew.
+    label = partial(sf.tl.transfer_labels, reference=reference, labels="label", batch_key="batch", progress=False)
+    report("  transfer_labels, over PCA", seconds(partial(label, query)) / pca_seconds(reference, 30), at_most=1)
+    with tempfile.TemporaryDirectory() as folder:
+        ad.concat([query] * 10, index_unique="-").write_h5ad(path := Path(folder) / "query.h5ad")
+        backed = ad.read_h5ad(path, backed="r")
+        report("A million backed cells: peak MB", peak_megabytes(partial(label, backed)), at_most=1500)
 
 
 if __name__ == "__main__":
-    run_parts(accuracy, large)
+    run_parts(accuracy, proteins, cost)

@@ -101,10 +101,9 @@ def test_a_type_of_four_cells_is_not_outvoted(world):
     assert is_right(query)[query.obs["type"] == "c"].mean() > 0.9
 
 
-def test_a_large_reference_votes_by_a_sample_that_keeps_rare_labels(monkeypatch):
-    monkeypatch.setattr(transfer, "MOST_VOTERS", 1000)
+def test_a_large_reference_votes_by_a_sample_that_keeps_rare_labels():
     codes = np.repeat([0, 1, -1], [50_000, 20, 500])
-    voters, inflation = transfer.draw_voters([codes], np.arange(len(codes)))
+    voters, inflation = transfer.draw_cells([codes], np.arange(len(codes)), 1000)
     assert len(voters) < 1100
     assert np.sum(codes[voters] == 1) == 20
     np.testing.assert_allclose(np.bincount(codes[voters] + 1, inflation), [500, 50_000, 20], rtol=0.15)

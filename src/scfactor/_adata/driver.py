@@ -13,7 +13,7 @@ from anndata import AnnData
 from scfactor._adata.data import Data
 from scfactor._adata.frames import check_adata, flags, mask_column
 from scfactor._adata.model import Model
-from scfactor._adata.query import other_cells, read_query
+from scfactor._adata.query import Query, other_cells
 from scfactor._adata.selection import select
 from scfactor._adata.store import check_key, check_target, commit, rank_record, writes_of
 from scfactor._adata.stored import features_of
@@ -128,16 +128,16 @@ def run_rank_selection(
     return int(choice.rank)
 
 
-def projection(query: Any, fit: Model, runtime: Runtime, *, key_added: str | None = None, **keywords: Any) -> Model:
-    """New cells under a fit, ready to be written under its keys. `keywords` are those of `read_query`."""
+def projection(cells: Query, key_added: str | None, runtime: Runtime) -> Model:
+    """New cells under a fit, ready to be written under its keys."""
     check_key(key_added)
-    cells = read_query(query, fit, runtime, **keywords)
+    fit = cells.model
     scored = fit.score(cells, runtime)
     return scored.with_values(
         key=key_added or fit.key,
         scores_key=key_added or fit.scores_key,
         method=fit.method,
-        params=cells.data.params | scored.params,
+        params=cells.params | scored.params,
         n_genes=len(cells.data.places),
         reference_key=fit.key,
         reference_id=fit.fit_id,

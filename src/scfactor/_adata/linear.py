@@ -9,7 +9,7 @@ from scfactor._adata.query import Query
 from scfactor._engine import BlockSource
 from scfactor._engine.summary import Summary
 from scfactor._models.design import Design
-from scfactor._models.novelty import LinearModel, percentiles
+from scfactor._models.novelty import LinearModel, beyond_protocol, percentiles, protocol_leeway, standardized
 
 # A new batch is centred on its own cells as far as it has more than this many.
 _PRIOR_CELLS = 20
@@ -37,7 +37,13 @@ class LinearFactors(Model):
         return super().abundance * self.scales
 
     def novelty_of(
-        self, query: Query, model: LinearModel, source: BlockSource, design: Design, summary: Summary
+        self,
+        query: Query,
+        scores: np.ndarray,
+        model: LinearModel,
+        source: BlockSource,
+        design: Design,
+        summary: Summary,
     ) -> np.ndarray | None:
         """`model` is this one for the query's genes, with centres for the known batches."""
         n_known, usual = len(model.centres), self.misfits
@@ -50,5 +56,8 @@ class LinearFactors(Model):
             query.warn_if_shifted(misfit.shared - _LEEWAY * float(usual["shared"] if usual else 0))
         if usual is None or query.keywords is not None:
             return None
-        found = percentiles(misfit.by_cell - usual["slope"] * misfit.detection, np.asarray(usual["by_cell"]))
-        return np.where(summary.empty_cells, 1.0, found)
+        own, usual = misfit.by_cell - usual["slope"] * misfit.detection, np.asarray(usual["by_cell"])
+        own, usual = standardized(own, usual), standardized(usual, usual)
+        if (points := self.reference_points) is not None:
+            own = beyond_protocol(own, usual, design.batch, protocol_leeway(scores, points, design.batch))
+        return np.where(summary.empty_cells, 1.0, percentiles(own, usual))

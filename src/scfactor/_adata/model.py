@@ -168,6 +168,14 @@ class Model:
         return self.scores
 
     @property
+    def reference_points(self) -> np.ndarray | None:
+        """The scores, if they are still whole. A projection needs them only for its novelty."""
+        try:
+            return self.scores if np.isfinite(self.linear_scores).all() and self.scores.any() else None
+        except KeyError:
+            return None
+
+    @property
     def genes(self) -> np.ndarray:
         """Positions of the fitted features."""
         return np.flatnonzero(self.mask)

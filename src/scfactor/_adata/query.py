@@ -55,10 +55,18 @@ class Query:
     zero_genes: str = "zero"
     keywords: Mapping[str, Any] | None = None
     """Those of the fit, if these are the other cells of the object that is being fitted."""
+    gene_symbols: GeneSymbols = None
 
     @property
     def data(self) -> Data:
         return self.cells.with_modalities(*(own.modality for own in self.matched))
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """As a projection records them, from which `reading_of` tells how to read the cells again."""
+        symbols = self.gene_symbols
+        columns = [name or "" for name in symbols] if isinstance(symbols, tuple) else symbols
+        return self.data.params | {"gene_symbols": columns, "zero_genes": self.zero_genes}
 
     def design(self) -> tuple[Design, np.ndarray | None]:
         """And the names of the batches that the model has not seen."""
@@ -123,7 +131,19 @@ def read_query(
         if zero_genes == "missing":
             own = own.narrowed(~_padded_genes(summarize(own.modality.open(runtime)), model.abundance[own.genes]))
         matched.append(own)
-    return Query(model, Data(query, ()), matched, batch_key, zero_genes)
+    return Query(model, Data(query, ()), matched, batch_key, zero_genes, gene_symbols=gene_symbols)
+
+
+def reading_of(projection: Model) -> dict[str, Any]:
+    """The keywords of `read_query` that it was made with."""
+    keywords = {
+        name: projection.params[name]
+        for name in ("layer", "use_raw", "gene_symbols", "zero_genes")
+        if name in projection.params
+    }
+    if np.ndim(keywords.get("gene_symbols", "")):
+        keywords["gene_symbols"] = tuple(str(name) or None for name in keywords["gene_symbols"])
+    return keywords
 
 
 def other_cells(model: Model, data: Data, keywords: Mapping[str, Any]) -> Query:

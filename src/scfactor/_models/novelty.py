@@ -5,15 +5,19 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import orth
 
 from scfactor._engine import Block, BlockSource, Partial, Rows
 from scfactor._engine.products import as_panels, times
+from scfactor._models.clusters import cluster_means, k_means, nearest
 
 CALIBRATION_CELLS = 2000
 _TINY = 1e-30
 # The mean of n residuals has 1/n of their squares by chance, and seldom more than this over n.
 _CHANCE = 3.0
+# The most deviations that are put down to a batch's protocol, where it has these shares of the reference's make-up.
+_MOST_TECHNICAL, _OVERLAPS, _N_REGIONS = (0.5, 6.0), (0.25, 0.5), 16
 
 
 def spread_evenly(cells: np.ndarray, most: int) -> np.ndarray:
@@ -35,6 +39,36 @@ def percentiles(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
     shares = np.interp(values, reference, np.arange(1, len(reference) + 1) / (len(reference) + 1), left=0)
     beyond = np.maximum(values - reference[-1], 0) / max(reference.std(), 1e-3)
     return 1 - (1 - shares) / (1 + beyond) ** 2
+
+
+def region_centres(points: np.ndarray, count: int) -> np.ndarray:
+    """At most `count`, by k-means on some of the points."""
+    some = spread_evenly(points, CALIBRATION_CELLS)
+    return cluster_means(some, k_means(some, count, np.random.default_rng(0)))
+
+
+def batch_quantiles(values: np.ndarray, batch: np.ndarray, share: float) -> np.ndarray:
+    """By cell."""
+    return pd.Series(values).groupby(batch).transform("quantile", share).to_numpy()
+
+
+def beyond_protocol(values: np.ndarray, usual: np.ndarray, batch: np.ndarray, leeway: np.ndarray) -> np.ndarray:
+    """Less what even the lowest quarter of their batch has over that of the `usual`, up to the `leeway`."""
+    return values - np.clip(batch_quantiles(values, batch, 0.25) - np.quantile(usual, 0.25), 0, leeway)
+
+
+def protocol_leeway(points: np.ndarray, reference: np.ndarray, batch: np.ndarray) -> np.ndarray:
+    """By cell: how many deviations of its oddness may be put down to its batch's protocol.
+
+    They are many if the batch is spread like the `reference`. One that lies in one place may be new as a whole.
+    """
+    reference = spread_evenly(reference, CALIBRATION_CELLS)
+    centres = region_centres(reference, _N_REGIONS)
+    places, n_regions = batch * len(centres) + nearest(points, centres), len(centres)
+    sizes = np.bincount(places, minlength=(batch.max() + 1) * n_regions).reshape(-1, n_regions)
+    theirs = np.bincount(nearest(reference, centres), minlength=n_regions) / len(reference)
+    overlaps = np.minimum(sizes / (sizes.sum(axis=1, keepdims=True) + n_regions), theirs).sum(axis=1)
+    return np.interp(overlaps, _OVERLAPS, _MOST_TECHNICAL)[batch]
 
 
 class Misfit(NamedTuple):

@@ -2,74 +2,104 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, ndtri
-from sklearn.isotonic import IsotonicRegression
 
-from scfactor._models.neighbours import Neighbours
+from scfactor._engine import Runtime
+from scfactor._models.classifier import Guesses
+from scfactor._models.neighbours import Neighbours, nearest_cells
+from scfactor._models.novelty import spread_evenly
 
-MOST_VOTERS = 100_000
+MOST_VOTERS = 30_000
+N_NEIGHBOURS = 15
+_N_PEERS, _MOST_PEERS = 10, 20_000
 # A neighbour's weight falls by this many e-folds from the nearest to the farthest.
 _DECAY = 1.5
-# A vote is divided by this power of its label's size: 0 would favour common labels, and 1 stray cells of rare ones.
+# A cell's weight is divided by this power of its label's size: 0 would favour common labels, and 1 stray cells.
 _BALANCE = 0.3
-# Confidence is halved where a cell's surroundings have this novelty, as a normal score, and falls over this width.
-_DOUBTFUL_NOVELTY, _DOUBT_WIDTH = 2.4, 0.3
+# All of a cell's peers together count up to this many times as much as the cell.
+_PEER_WEIGHT = 2.0
+# A peer's weight falls by an e-fold where it is farther than the nearest reference cells by this share.
+_PEER_WIDTH = 0.5
+_ENTRIES_AT_ONCE = 2**17
 
 
-def draw_voters(labels: list[np.ndarray], active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def draw_cells(labels: list[np.ndarray], active: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Of the `active` cells all or a sample, and how many each stands for. A rare label of any column is kept whole."""
-    if len(active) <= MOST_VOTERS:
+    if len(active) <= most:
         return active, np.ones(len(active))
-    chance = np.full(len(active), MOST_VOTERS / 2 / len(active))
+    chance = np.full(len(active), most / (2 if labels else 1) / len(active))
     for codes in labels:
         sizes = np.bincount(codes[active] + 1)
-        chance = np.maximum(chance, MOST_VOTERS / 2 / len(labels) / len(sizes) / sizes[codes[active] + 1])
+        chance = np.maximum(chance, most / 2 / len(labels) / np.count_nonzero(sizes) / sizes[codes[active] + 1])
     kept = np.random.default_rng(0).random(len(active)) < chance
     return active[kept], 1 / np.minimum(chance[kept], 1)
 
 
+def balanced(codes: np.ndarray, inflation: np.ndarray) -> np.ndarray:
+    """The weights of labelled cells, in a vote or in training."""
+    return inflation / np.bincount(codes, inflation)[codes] ** _BALANCE
+
+
 def closeness(near: Neighbours) -> np.ndarray:
-    squares = np.square(near.distances, dtype=float)
-    squares -= squares[:, :1]
+    squares = np.square(near.distances)
     # Where a few neighbours are much nearer than the rest, as in a rare type, they decide.
-    scale = np.minimum(squares[:, -1:] / _DECAY, np.square(near.distances[:, :3]).mean(axis=1, keepdims=True))
-    return np.exp(-np.minimum(squares / np.maximum(scale, 1e-30), 50))
+    scale = np.minimum((squares[:, -1:] - squares[:, :1]) / _DECAY, squares[:, :3].mean(axis=1, keepdims=True))
+    return np.exp(-np.minimum((squares - squares[:, :1]) / np.maximum(scale, 1e-30), 50))
 
 
-class Vote(NamedTuple):
-    winners: np.ndarray
-    """Codes, and -1 where no neighbour has a label."""
-    shares: np.ndarray
+class Peers(NamedTuple):
+    """Each new cell, and then its nearest ones in the query, with weights that add up to 1."""
+
+    cells: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def find(cls, points: np.ndarray, near: Neighbours, runtime: Runtime) -> Peers:
+        """A peer counts if it is about as close as the `near` reference cells, so a lone cell keeps its own label."""
+        own = np.arange(len(points), dtype=np.int32)
+        some = spread_evenly(own[points.any(axis=1)], _MOST_PEERS)
+        if not len(some):
+            return cls(own[:, None], np.ones((len(own), 1), np.float32))
+        peers = nearest_cells(points[some], points, _N_PEERS, runtime, others=True)
+        reach = np.maximum(near.distances[:, :3].mean(axis=1, keepdims=True), 1e-15)
+        weights = _PEER_WEIGHT / _N_PEERS * np.exp(-np.square(np.clip(peers.distances / reach - 1, 0, 2) / _PEER_WIDTH))
+        weights = np.column_stack([np.ones(len(own), np.float32), weights])
+        return cls(np.column_stack([own, some[peers.cells]]), weights / weights.sum(axis=1, keepdims=True))
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        return np.einsum("ij,ij->i", self.weights, values.astype(np.float32)[self.cells])
 
 
-def vote(near: Neighbours, codes: np.ndarray, inflation: np.ndarray) -> Vote:
-    """`codes` and `inflation` are by voter, with -1 for one without a label."""
-    sizes = np.bincount(codes + 1, inflation)
-    theirs = codes[near.cells]
-    weights = closeness(near) * (inflation * (codes >= 0) / sizes[codes + 1] ** _BALANCE)[near.cells]
-    totals = np.column_stack([np.sum(weights * (theirs == own[:, None]), axis=1) for own in theirs.T])
-    best = totals.argmax(axis=1)[:, None]
-    shares = np.take_along_axis(totals, best, 1)[:, 0] / np.maximum(weights.sum(axis=1), 1e-300)
-    return Vote(np.take_along_axis(theirs, best, 1)[:, 0], shares)
+def tally(ballots: Callable[[slice], Guesses], n_cells: int, n_labels: int, runtime: Runtime) -> Guesses:
+    """Each label's share of the chances in a cell's row of the `ballots`, where a label may come many times."""
+
+    def count(rows: slice) -> Guesses:
+        codes, chances = (part.reshape(len(part), -1) for part in ballots(rows))
+        places = codes + n_labels * np.arange(len(codes))[:, None]
+        table = np.bincount(places.ravel(), chances.ravel(), len(codes) * n_labels).reshape(-1, n_labels)
+        return Guesses.of(table / np.maximum(table.sum(axis=1, keepdims=True), 1e-300))
+
+    parts = runtime.map_ranges(count, n_cells, -(-_ENTRIES_AT_ONCE // max(n_labels, N_NEIGHBOURS)))
+    return Guesses(*map(np.vstack, zip(*parts, strict=True)))
 
 
-def calibrated(shares: np.ndarray, trial: Vote, truth: np.ndarray) -> np.ndarray:
-    """How often such a share of the vote was right in a `trial` on the reference's own cells, and at most the share."""
-    known = truth >= 0
-    if not known.any():
-        return shares
-    curve = IsotonicRegression(out_of_bounds="clip").fit(trial.shares[known], (trial.winners == truth)[known])
-    return np.minimum(curve.predict(shares), shares)
+def vote(
+    near: Neighbours, peers: Peers, codes: np.ndarray, weights: np.ndarray, n_labels: int, runtime: Runtime
+) -> Guesses:
+    """Of each cell's neighbours in the reference, and those of its peers. `codes` and `weights` are by voter."""
 
+    def own_ballots(rows: slice) -> Guesses:
+        return Guesses(codes[near.cells[rows]], closeness(near.of_rows(rows)) * weights[near.cells[rows]])
 
-def familiarity(novelty: np.ndarray, peers: Neighbours) -> np.ndarray:
-    """The chance that a cell's type is in the reference. One cell says little, so its `peers` count too."""
-    scores, weights = ndtri(np.clip(novelty, 1e-3, 1 - 1e-5)), closeness(peers)
-    pooled = np.sum(weights * scores[peers.cells], axis=1) / weights.sum(axis=1)
-    return expit((_DOUBTFUL_NOVELTY - pooled) / _DOUBT_WIDTH)
+    def peer_ballots(rows: slice) -> Guesses:
+        theirs = Guesses(*(part.take(peers.cells[rows], axis=0) for part in own))
+        return Guesses(theirs.codes, theirs.chances * peers.weights[rows, :, None])
+
+    own = tally(own_ballots, len(near.cells), n_labels, runtime)
+    return tally(peer_ballots, len(near.cells), n_labels, runtime)
 
 
 def weighted_means(near: Neighbours, values: np.ndarray, inflation: np.ndarray) -> np.ndarray:

@@ -9,10 +9,11 @@ from anndata import AnnData
 
 from scfactor._adata.frames import as_names, column, layout
 from scfactor._adata.stored import load_reference, projection_on
-from scfactor._adata.transfer import transferred
+from scfactor._adata.transfer import Transfer, holds_numbers
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 from scfactor._messages import check_integer
+from scfactor._models.transfer import N_NEIGHBOURS
 from scfactor.pl import _canvas as canvas
 from scfactor.pl._components import some_cells
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.colors import Colormap
 
-_N_NEIGHBOURS, _MOST_LEGEND_ENTRIES, _LEGEND_ROWS = 15, 40, 20
+_MOST_LEGEND_ENTRIES, _LEGEND_ROWS = 40, 20
 
 
 @shared_docs
@@ -87,7 +88,7 @@ def mapping(
         places = projected.scores
     else:
         with Runtime() as runtime:
-            places = transferred(projected, fit, {}, {name: background}, _N_NEIGHBOURS, runtime)["obsm"][name]
+            places = Transfer(projected, fit, {}, N_NEIGHBOURS, runtime).places(background)
     cells = some_cells(query.n_obs, check_integer("max_cells", max_cells))
     background, size = background[some_cells(len(background), max_cells), :2], canvas.point_size(size, len(cells))
     axes = canvas.panels(ax, len(columns), 4.6, 3.4)
@@ -101,7 +102,7 @@ def mapping(
             rasterized=True,
         )
         points = {"x": places[cells, 0], "y": places[cells, 1], "s": size / 2, "linewidths": 0, "rasterized": True}
-        if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
+        if holds_numbers(values):
             limits: dict[str, Any] = {"vmin": 0, "vmax": 1} if title.endswith(("_confidence", "_novelty")) else {}
             drawn = panel.scatter(c=values.to_numpy(float, na_value=np.nan)[cells], cmap=cmap, **points, **limits)
             canvas.colour_bar(panel, drawn)

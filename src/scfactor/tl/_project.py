@@ -5,6 +5,7 @@ from anndata import AnnData
 from scfactor._adata.driver import projection
 from scfactor._adata.frames import Keys
 from scfactor._adata.matching import GeneSymbols
+from scfactor._adata.query import read_query
 from scfactor._adata.store import check_target, commit, writes_of
 from scfactor._adata.stored import load_reference
 from scfactor._docs import shared_docs
@@ -84,7 +85,8 @@ def project(
         raise ValueError(
             f"The query is the reference, so its scores would replace the fit {fit.key!r}. Pass `key_added`."
         )
-    matching = {"batch_key": batch_key, "gene_symbols": gene_symbols, "zero_genes": zero_genes}
+    matching: dict[str, Any] = {"batch_key": batch_key, "gene_symbols": gene_symbols, "zero_genes": zero_genes}
     with Runtime("project", n_jobs, progress) as runtime:
-        found = projection(query, fit, runtime, key_added=key_added, layer=layer, use_raw=use_raw, use=use, **matching)
+        cells = read_query(query, fit, runtime, layer=layer, use_raw=use_raw, use=use, **matching)
+        found = projection(cells, key_added, runtime)
     return commit(query, writes_of(found), copy=copy)

@@ -2,13 +2,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from scfactor._adata import driver
 from scfactor._adata.frames import as_names, layout
+from scfactor._adata.labellers import Labellers, readable_values, values_of
+from scfactor._adata.query import read_query, reading_of
 from scfactor._adata.store import Writes, check_target, commit, writes_of
 from scfactor._adata.stored import holds_own_fit, load_reference, projection_on
-from scfactor._adata.transfer import read_column, transferred
+from scfactor._adata.transfer import Transfer, read_column
 from scfactor._docs import shared_docs
 from scfactor._engine import Runtime
 from scfactor._messages import check_integer
@@ -28,9 +31,11 @@ def transfer_labels(
     copy: bool = False,
     **projection: Any,
 ) -> AnnData | None:
-    """Label new cells from their nearest cells in a reference, and say how sure each label is.
+    """Label new cells from a reference, and say how sure each label is.
 
-    The query is first passed to :func:`project`, unless it holds a projection on this fit already.
+    The query is first passed to :func:`project`, unless it holds a projection on this fit already. A label
+    then comes from a vote of the nearest reference cells, together with a classifier that is trained on the
+    reference's genes. :doc:`/mapping` has more.
 
     Parameters
     ----------
@@ -56,7 +61,9 @@ def transfer_labels(
     `None`, or the copy of `query`. Fields written, beside those of :func:`project`:
 
     `obs["<label>_predicted"]`
-        The label. It is missing for a cell without counts.
+        The label. It is missing for a cell without counts, and for one among reference cells that have no label.
+    `obs["<label>_runner_up"]`
+        The next likeliest label. A column of numbers has none.
     `obs["<label>_confidence"]`
         The chance that it is right, which is low between types and for cells unlike any in the reference.
     `obsm["X_umap"]`, or whichever `basis` names
@@ -83,12 +90,17 @@ def transfer_labels(
         raise ValueError(f"The reference's layout {basis!r} has missing values. Compute it again, on all its cells.")
     check_target(query, copy)
     projected = None if projection else projection_on(query, fit)
-    writes: Writes = {}
+    writes: Writes = {"obs": {}, "obsm": {}}
     with Runtime("transfer_labels", n_jobs, progress) as runtime:
+        has_labels = any(isinstance(values, pd.Categorical) for values in columns.values())
         if projected is None:
-            own_key = {"key_added": f"{fit.key}_projected" if holds_own_fit(query, fit.key) else None}
-            projected = driver.projection(query, fit, runtime, **own_key | projection)
-            writes = writes_of(projected)
-        for slot, entries in transferred(projected, fit, columns, layouts, n_neighbors, runtime).items():
-            writes[slot] = writes.get(slot, {}) | entries
+            key_added = projection.pop("key_added", f"{fit.key}_projected" if holds_own_fit(query, fit.key) else None)
+            cells = read_query(query, fit, runtime, **projection)
+            projected = driver.projection(cells, key_added, runtime)
+            writes, values = writes_of(projected), values_of(cells, runtime) if has_labels else {}
+        else:
+            values = readable_values(query, fit, "query", runtime, **reading_of(projected)) if has_labels else {}
+        transfer = Transfer(projected, fit, columns, n_neighbors, runtime)
+        writes["obsm"] |= {name: transfer.places(places) for name, places in layouts.items()}
+        writes["obs"] |= transfer.columns(Labellers(reference, fit, runtime), values) if columns else {}
     return commit(query, writes, copy=copy)

@@ -154,21 +154,17 @@ def _exposure(model: Gmf, query: Query, own: Matched, role: str) -> Any:
 
 
 def _novelty(model: Gmf, cells: Cells, problem: Problem, state: State, present: np.ndarray) -> np.ndarray | None:
-    """The reference's cells are not needed for the scores, so it may have lost them."""
-    try:
-        coordinates, scores = model.scores, model.linear_scores
-        reference = Cells(coordinates, scores, np.zeros(len(scores)) if model.misfit is None else model.misfit)
-    except KeyError:
+    if (points := model.reference_points) is None:
         return None
-    if not np.isfinite(scores).all() or not scores.any():
-        return None
+    reference = Cells(points, model.linear_scores, np.zeros(len(points)) if model.misfit is None else model.misfit)
     folds, found = np.zeros(1) if model.marker_folds is None else model.marker_folds, np.ones(problem.n_cells)
     patterns = present if len(model.parts) > 1 else np.ones_like(present)
     for pattern in np.unique(patterns, axis=0):
         # Cells that lack a modality are measured against reference cells that lack the same.
         rows = np.flatnonzero((patterns == pattern).all(axis=1))
         trial = None if pattern.all() else model.partial_trial(pattern, problem.source.runtime)
-        found[rows] = novelty(reference, cells.of_rows(rows), problem, state, folds, trial and trial[1])
+        batch = problem.rows["batch"][rows]
+        found[rows] = novelty(reference, cells.of_rows(rows), batch, problem, state, folds, trial and trial[1])
     return np.where(problem.mass > 0, found, 1)
 
 

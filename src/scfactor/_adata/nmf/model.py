@@ -82,7 +82,7 @@ class Nmf(Usages):
         usages = loss.project(problem, Genes(programs, baselines), self.thresholds, unseen)
         usages[:, int(self.effective_rank) :] = self.mean_usage * problem.filled[:, None]
         model = loss.linear_model(Genes(programs, baselines[:n_known]), problem.scales, float(self.mean_usage))
-        novelty = self.novelty_of(query, model, source, design, summary)
+        novelty = self.novelty_of(query, usages, model, source, design, summary)
         return type(self)(scores=usages, params={}, new_batches=new_batches, sizes=self.sizes, novelty=novelty)
 
 

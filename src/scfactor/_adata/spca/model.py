@@ -57,5 +57,5 @@ class SparseComponents(LinearFactors):
         query.check(own, summary)
         warn_degenerate(0, int(summary.empty_cells.sum()))
         model = linear_model(slopes, regression, self.scale[genes], centred)
-        novelty = self.novelty_of(query, model, source, design, summary)
+        novelty = self.novelty_of(query, scores, model, source, design, summary)
         return type(self)(scores=scores, params={"zero_center": centred}, new_batches=new_batches, novelty=novelty)

@@ -6,12 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scfactor._engine import Runtime
 from scfactor._models.gmf.kernels.sweep import Sweep
 from scfactor._models.gmf.markers import marker_folds
 from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.gmf.model.sampling import leverage
-from scfactor._models.neighbours import nearest_cells
-from scfactor._models.novelty import CALIBRATION_CELLS, percentiles, slope_of, spread_evenly, standardized
+from scfactor._models.neighbours import Index, nearest_cells
+from scfactor._models.novelty import (
+    CALIBRATION_CELLS,
+    batch_quantiles,
+    beyond_protocol,
+    percentiles,
+    protocol_leeway,
+    slope_of,
+    spread_evenly,
+    standardized,
+)
 
 _N_NEIGHBOURS, _MOST_REFERENCE_CELLS = 10, 16_384
 # Deviance varies much within a type, so it counts for little until it is this many deviations above its trend.
@@ -19,6 +29,8 @@ _MISFIT_WEIGHT, _CLEAR_MISFIT = 0.15, 4.0
 _LEAST_DEVIATION = 0.02
 # Each unit of the markers' log fold beyond the least counts as so many deviations.
 _LEAST_FOLD, _MARKER_WEIGHT = 1.0, 2.5
+# An e-fold by which a cell is nearer to others of the query than to the reference counts as so many deviations.
+_CROWDING_WEIGHT = 10.0
 
 
 class DevianceTrend(NamedTuple):
@@ -56,21 +68,27 @@ class Cells(NamedTuple):
 
 
 def novelty(
-    reference: Cells, query: Cells, problem: Problem, stored: State, usual_folds: np.ndarray, usual: Cells | None = None
+    reference: Cells,
+    query: Cells,
+    batch: np.ndarray,
+    problem: Problem,
+    stored: State,
+    usual_folds: np.ndarray,
+    usual: Cells | None = None,
 ) -> np.ndarray:
     """The share of the reference's cells, or of the `usual` ones, that are explained better than each of the query."""
     active, runtime = np.flatnonzero(reference.scores.any(axis=1)), problem.source.runtime
+    is_complete = usual is None
     usual, landmarks = (
         usual or reference.of_rows(spread_evenly(active, CALIBRATION_CELLS)),
         _landmarks(reference, active),
     )
+    index = Index(landmarks.coordinates, runtime)
 
     def gaps(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         """To the neighbours in the embedding, and to their mean in the scores; and that mean."""
-        near = nearest_cells(landmarks.coordinates, cells.coordinates, _N_NEIGHBOURS, runtime, others=True)
-        centres = np.zeros(cells.scores.shape, np.float32)
-        for column in near.cells.T:
-            centres += landmarks.scores[column] / near.cells.shape[1]
+        near = index.nearest(cells.coordinates, _N_NEIGHBOURS, others=True)
+        centres = near.means(landmarks.scores)
         return _log(np.array([near.distances.mean(axis=1), np.linalg.norm(cells.scores - centres, axis=1)])), centres
 
     (usual_gaps, _), (query_gaps, centres) = gaps(usual), gaps(query)
@@ -82,7 +100,27 @@ def novelty(
 
     folds = marker_folds(problem, stored, query.scores, centres[:, : stored.layout.rank]) if usual_folds.any() else 0.0
     usual_folds = np.resize(np.random.default_rng(0).permutation(usual_folds), len(usual.misfit))
-    return percentiles(oddness(query_gaps, query.misfit, folds), oddness(usual_gaps, usual.misfit, usual_folds))
+    leeway = protocol_leeway(query.coordinates, usual.coordinates, batch)
+    found = oddness(query_gaps, beyond_protocol(query.misfit, usual.misfit, batch, leeway), folds)
+    # Cells that lack a modality may well gather between two types that only it tells apart.
+    if is_complete:
+        found += _crowding(query.coordinates, query_gaps[0], found, batch, runtime)
+    expected = oddness(usual_gaps, usual.misfit, usual_folds)
+    return percentiles(beyond_protocol(found, expected, batch, leeway), expected)
+
+
+def _crowding(
+    points: np.ndarray, gaps: np.ndarray, oddness: np.ndarray, batch: np.ndarray, runtime: Runtime
+) -> np.ndarray | float:
+    """Stray cells are common. Odd cells that are nearer to each other than to the reference, by its `gaps`, are not."""
+    some = spread_evenly(np.flatnonzero(points.any(axis=1)), _MOST_REFERENCE_CELLS)
+    if len(some) <= _N_NEIGHBOURS:
+        return 0.0
+    peers = nearest_cells(points[some], points, _N_NEIGHBOURS, runtime, others=True)
+    excess = peers.means((gaps - _log(peers.distances.mean(axis=1)))[some])
+    # The query's size draws all its cells together, and a type that is merely commoner in it is not odd.
+    excess -= batch_quantiles(excess, batch, 0.5)
+    return _CROWDING_WEIGHT * np.clip(excess, 0, 1) * np.clip(peers.means(oddness[some]), 0, 1)
 
 
 def _landmarks(reference: Cells, active: np.ndarray) -> Cells:
