@@ -207,7 +207,7 @@ def test_a_dead_program_is_revived(planted, monkeypatch):
     dead_usages = 300 * np.eye(300)[0]
     monkeypatch.setattr(SQUARED, "start", three_programs_and_a_dead_one)
     assert recovery(fitted(adata, penalty=0.5)) > 0.98
-    monkeypatch.setattr("scfactor._models.nmf.usages._REVIVALS_PER_PROGRAM", 0)
+    monkeypatch.setattr("scfactor._models.nmf.squares._REVIVALS_PER_PROGRAM", 0)
     assert fitted(adata, penalty=0.5).uns["nmf"]["effective_rank"] == 3
 
 
@@ -373,7 +373,7 @@ def test_absent_genes_are_missing_and_not_zero(planted):
 
 @pytest.mark.parametrize("held", [10**6, 100])
 def test_an_unseen_batch_gets_its_baseline(planted, monkeypatch, held):
-    monkeypatch.setattr("scfactor._models.nmf.mapping._BASELINE_CELLS", held)
+    monkeypatch.setattr("scfactor._models.nmf.mapping.SAMPLE_CELLS", held)
     reference = fitted(planted(600, batch_effect=8), batch_key="batch", penalty=0.1, tol=1e-10)
     query = planted(600, batch_effect=8)
     query.obs["batch"] = query.obs["batch"].cat.rename_categories({"c": "new"})

@@ -14,7 +14,7 @@ from scfactor._models.nmf.consensus import consensus_programs, stabilities
 from scfactor._models.nmf.nnls import METHODS, Nnls
 from scfactor._models.nmf.problem import stratified_sample
 from scfactor._models.nmf.regularizers import L1, RelatedPairs, Ridge, Tikhonov
-from scfactor._models.nmf.simplex import PROXIMAL, project_to_simplex, sweep_usages
+from scfactor._models.nmf.squares import PROXIMAL, project_to_simplex, sweep_usages
 
 seeds = st.integers(0, 2**31)
 

@@ -22,8 +22,7 @@ from scfactor._engine.summary import summarize
 from scfactor._messages import check_integer, check_option, resolve_rank, warn, warn_not_converged
 from scfactor._models.nmf.fit import NmfFit, fit_nmf
 from scfactor._models.nmf.losses import Settings
-from scfactor._models.nmf.objective import SPARSITY_SLACK
-from scfactor._models.nmf.problem import Problem, gene_scales
+from scfactor._models.nmf.problem import Problem, gene_scales, sparsity_slack
 from scfactor._models.nmf.rank import CRITERIA, STABLE, choose_rank
 from scfactor._models.nmf.regularizers import RelatedPairs
 from scfactor._models.rank import RankChoice
@@ -122,7 +121,7 @@ class NmfMethod(Method, Options):
 
 def _warn_about(result: NmfFit, settings: Settings) -> None:
     programs = result.genes.programs
-    zeros, slack = float(np.mean(programs == 0)), 4 * max(SPARSITY_SLACK, 1 / programs.size)
+    zeros, slack = float(np.mean(programs == 0)), 4 * sparsity_slack(programs)
     if not result.converged:
         warn_not_converged("nmf_regularized", settings.max_iter)
     elif settings.sparsity is not None and abs(zeros - settings.sparsity) > slack:

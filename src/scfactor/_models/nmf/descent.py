@@ -2,25 +2,81 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, Protocol, Self
 
 import numpy as np
 
-from scfactor._models.nmf.objective import Objective
-from scfactor._models.nmf.poisson import PoissonObjective
-from scfactor._models.nmf.problem import Genes
-from scfactor._models.nmf.usages import State, UsageStep
+from scfactor._models.nmf.problem import Genes, Problem
 
-AnyObjective = Objective | PoissonObjective
 # Where the fit is nearly exact, `tol` is relative to this share of the objective's scale instead.
 _LEAST_OBJECTIVE = 1e-4
 _SHORTER_STEPS = (0.25, 0.03)
 
 
 @dataclass(frozen=True)
+class State:
+    """A feasible point."""
+
+    genes: Genes
+    usages: np.ndarray
+    """Cells × programs."""
+    moments: Any
+    """What the objective needs of the usages."""
+    prices: np.ndarray
+    """The multipliers μ of the column sums: at the optimum each cell minimises its error + 2 μᵀh."""
+
+
+class UsageStep(Protocol):
+    def __call__(self, objective: Any, genes: Genes, state: State, momentum: float) -> State:
+        """Usages for `genes`, which follow those of `state` and were extrapolated by `momentum`."""
+
+    def revived(self, state: State) -> State:
+        """`state`, or one of the same objective in which a dead program has a new chance."""
+
+    def restored(self, state: State) -> State:
+        """`state`, after steps from it that were not accepted."""
+
+
+@dataclass(frozen=True)
+class Objective(ABC):
+    """A loss with its penalty. `moments` are those of a `State`."""
+
+    problem: Problem
+    penalty: float
+    sparsity: float | None
+    """The share of zeros to which `retuned` steers the penalty."""
+
+    @property
+    @abstractmethod
+    def scale(self) -> float:
+        """The size of the data, in the units of the objective."""
+
+    @abstractmethod
+    def value(self, genes: Genes, moments: Any) -> float: ...
+
+    @abstractmethod
+    def improved(self, genes: Genes, moments: Any) -> Genes:
+        """The half of an iteration that updates the programs and the batches' effects."""
+
+    @abstractmethod
+    def retuned(self, genes: Genes, moments: Any) -> Self: ...
+
+    @abstractmethod
+    def relative_error(self, genes: Genes, moments: Any) -> float: ...
+
+    @abstractmethod
+    def strengths(self, genes: Genes, moments: Any) -> np.ndarray: ...
+
+    @abstractmethod
+    def kkt_residual(self, genes: Genes, moments: Any) -> float: ...
+
+
+@dataclass(frozen=True)
 class Descent:
-    objective: AnyObjective
+    objective: Objective
     state: State
     trace: list[float]
     """The objective after each iteration, since the penalty last changed."""
@@ -29,7 +85,7 @@ class Descent:
 
 
 def descend(
-    objective: AnyObjective, state: State, step: UsageStep, *, max_iter: int, tol: float, window: int, tick: float = 0
+    objective: Objective, state: State, step: UsageStep, *, max_iter: int, tol: float, window: int, tick: float = 0
 ) -> Descent:
     """Iterate until the last `window` iterations, and the next step for the genes, each gain less than `tol`.
 

@@ -8,14 +8,13 @@ import numpy as np
 
 from scfactor._engine.resources import require_memory
 from scfactor._models.nmf.consensus import consensus_programs, stabilities
-from scfactor._models.nmf.descent import AnyObjective, Descent, descend
+from scfactor._models.nmf.descent import Descent, Objective, descend
 from scfactor._models.nmf.losses import Loss, Settings
-from scfactor._models.nmf.problem import Genes, Problem
+from scfactor._models.nmf.problem import SAMPLE_CELLS, Genes, Problem
 from scfactor._models.nmf.starts import Start
 
-_SAMPLE_CELLS = 16_384
 _SAMPLE_ENTRIES = 6_000_000
-_LEAST_CELLS_PER_PROGRAM = 100
+LEAST_CELLS_PER_PROGRAM = 100
 # Iterations in memory are cheap, and a longer look carries them over plateaus.
 _WINDOW_IN_MEMORY = 10
 # A restart only has to show which programs it has found. The fit from their consensus is converged.
@@ -46,8 +45,8 @@ class NmfFit:
 
 def sample_size(problem: Problem, n_programs: int) -> int:
     """As many cells as pin the programs down and are cheap to hold; all, if that is most of them."""
-    affordable = min(_SAMPLE_CELLS, _SAMPLE_ENTRIES * problem.n_cells // problem.n_nonzero)
-    size = max(affordable, _LEAST_CELLS_PER_PROGRAM * n_programs, 2048)
+    affordable = min(SAMPLE_CELLS, _SAMPLE_ENTRIES * problem.n_cells // problem.n_nonzero)
+    size = max(affordable, LEAST_CELLS_PER_PROGRAM * n_programs, 2048)
     return problem.n_cells if problem.n_cells <= 1.25 * size else size
 
 
@@ -63,7 +62,7 @@ def fit_nmf(problem: Problem, n_programs: int, settings: Settings) -> NmfFit:
 
 
 def fit_in_memory(
-    objective: AnyObjective, initial: Start, settings: Settings, tick: float = 0, window: int = _WINDOW_IN_MEMORY
+    objective: Objective, initial: Start, settings: Settings, tick: float = 0, window: int = _WINDOW_IN_MEMORY
 ) -> Descent:
     """The paper's descent, on a problem that `Problem.sample` gave."""
     state, step = settings.loss.first_step(objective, initial, settings.seed)

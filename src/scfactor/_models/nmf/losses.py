@@ -7,15 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scfactor._engine import BlockSource
-from scfactor._models.nmf.descent import AnyObjective, Descent, descend
+from scfactor._models.nmf.descent import Descent, Objective, State, UsageStep, descend
 from scfactor._models.nmf.mapping import Mapped, map_cells, map_counts, project_cells, project_counts
 from scfactor._models.nmf.nnls import Nnls
-from scfactor._models.nmf.objective import Objective
 from scfactor._models.nmf.poisson import EXACT, PoissonObjective, PoissonStep
 from scfactor._models.nmf.problem import Genes, Problem
 from scfactor._models.nmf.regularizers import Regularizer, RelatedPairs
+from scfactor._models.nmf.squares import ByCell, ByColumn, SquaredObjective
 from scfactor._models.nmf.starts import Start, poisson_start, start
-from scfactor._models.nmf.usages import ByCell, ByColumn, State, UsageStep
 from scfactor._models.novelty import LinearModel
 
 # For the progress bar.
@@ -34,7 +33,7 @@ class Settings:
     tol: float
     seed: int
 
-    def objective(self, sample: Problem) -> AnyObjective:
+    def objective(self, sample: Problem) -> Objective:
         return self.loss.objective(sample, self)
 
     def start(self, sample: Problem, n_programs: int) -> Start:
@@ -62,10 +61,10 @@ class SquaredLoss:
     def largest_sparsity(self, n_programs: int) -> float:
         return 1.0
 
-    def objective(self, sample: Problem, settings: Settings) -> AnyObjective:
-        return Objective(sample, settings.regularizer, settings.penalty, settings.sparsity)
+    def objective(self, sample: Problem, settings: Settings) -> Objective:
+        return SquaredObjective(sample, settings.penalty, settings.sparsity, settings.regularizer)
 
-    def first_step(self, objective: AnyObjective, initial: Start, seed: int) -> tuple[State, UsageStep]:
+    def first_step(self, objective: Objective, initial: Start, seed: int) -> tuple[State, UsageStep]:
         """The state from which a descent in memory begins, and its step for the usages."""
         (genes, usages), step = initial, ByColumn(objective.problem, seed)
         return step.swept(genes, usages, np.zeros(len(usages))), step
@@ -128,10 +127,10 @@ class PoissonLoss:
         """Every gene needs a program."""
         return 1 - 1 / n_programs
 
-    def objective(self, sample: Problem, settings: Settings) -> AnyObjective:
+    def objective(self, sample: Problem, settings: Settings) -> Objective:
         return PoissonObjective.in_memory(sample, settings.penalty, settings.sparsity)
 
-    def first_step(self, objective: AnyObjective, initial: Start, seed: int) -> tuple[State, UsageStep]:
+    def first_step(self, objective: Objective, initial: Start, seed: int) -> tuple[State, UsageStep]:
         assert isinstance(objective, PoissonObjective)
         (genes, usages), step = initial, PoissonStep()
         return step.swept(objective, genes, usages.T), step
@@ -176,7 +175,7 @@ SQUARED, POISSON = SquaredLoss(), PoissonLoss()
 LOSSES: dict[str, Loss] = {SQUARED.name: SQUARED, POISSON.name: POISSON}
 
 
-def _refined(objective: AnyObjective, state: State, step: UsageStep, settings: Settings) -> Descent:
+def _refined(objective: Objective, state: State, step: UsageStep, settings: Settings) -> Descent:
     source = objective.problem.source
     source.runtime.progress.plan("refining on all cells", cells=min(settings.max_iter, _USUAL_PASSES) * source.n_rows)
     return descend(objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=1)

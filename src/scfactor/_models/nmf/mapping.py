@@ -13,10 +13,9 @@ from scfactor._engine.resources import require_memory
 from scfactor._models.design import group_means, group_sums
 from scfactor._models.nmf.nnls import Nnls
 from scfactor._models.nmf.poisson import EXACT, best_scalings, solve_cells
-from scfactor._models.nmf.problem import Genes, Problem, best_baselines
-from scfactor._models.nmf.usages import solve_in_memory
+from scfactor._models.nmf.problem import SAMPLE_CELLS, Genes, Problem, best_baselines
+from scfactor._models.nmf.squares import solve_in_memory
 
-_BASELINE_CELLS = 16_384
 _BASELINE_TOL = 1e-6
 _BASELINE_ITERATIONS = 2000
 _ROUNDS_ON_ALL_CELLS = 3
@@ -57,8 +56,8 @@ def project_cells(problem: Problem, genes: Genes, thresholds: np.ndarray, unseen
     if new.any():
         baselines, rounds = np.zeros(genes.baselines.shape), _BASELINE_ITERATIONS
         estimate = _BaselineEstimate(programs, solver, unseen, runtime)
-        if new.sum() > _BASELINE_CELLS:
-            sample, cells = problem.sample(_BASELINE_CELLS, seed=0, among=new)
+        if new.sum() > SAMPLE_CELLS:
+            sample, cells = problem.sample(SAMPLE_CELLS, seed=0, among=new)
             baselines, rounds = estimate(sample, targets[cells], sample.batch, baselines, rounds), _ROUNDS_ON_ALL_CELLS
         baselines = estimate(problem, targets[new], problem.batch[new], baselines, rounds)
         targets[new] -= (baselines @ programs.T)[problem.batch[new]]
@@ -83,7 +82,7 @@ def project_counts(problem: Problem, genes: Genes, thresholds: np.ndarray, unsee
         return cells.source.map_reduce(_project_count_block, shared, {"batch": cells.batch})["usages"]
 
     if (new := problem.filled & unseen[problem.batch]).any():
-        sample = problem.sample(_BASELINE_CELLS, seed=0, among=new)[0]
+        sample = problem.sample(SAMPLE_CELLS, seed=0, among=new)[0]
         progress.plan("new batches", steps=_SCALING_ROUNDS)
         for _ in range(_SCALING_ROUNDS):
             expected = group_sums(usages_of(sample, (_SCALING_ROUNDS, 1e-4)), sample.batch, len(unseen)) @ programs

@@ -14,13 +14,12 @@ from scipy.special import logit, xlogy
 
 from scfactor._engine import Block, GroupSums, Partial, Rows
 from scfactor._engine.block import as_block
+from scfactor._engine.jit import kernel, plain
 from scfactor._engine.products import transposed_times
 from scfactor._engine.source import present_groups
 from scfactor._models.design import group_sums
-from scfactor._models.nmf.objective import SPARSITY_SLACK
-from scfactor._models.nmf.poisson_rows import descend_rows
-from scfactor._models.nmf.problem import Genes, Problem
-from scfactor._models.nmf.usages import State
+from scfactor._models.nmf.descent import Objective, State
+from scfactor._models.nmf.problem import Genes, Problem, holds_sparsity, rescaling
 
 PRIOR_COUNTS = 5.0
 """A scaling is shrunk to 1 as if by so many more counts that need none."""
@@ -28,10 +27,12 @@ _SWEEPS = 2
 EXACT = (1000, 1e-7)
 """The most sweeps, and the tolerance, of usages that are solved to the end."""
 _GENES_PER_TASK = 128
-# Of a gene's mean loading: how far from zero a streamed step can see.
-_REACH = 0.1
-# Of a gene's mean loading: where the penalty levels off.
-_KNEE = 0.1
+# Of a gene's mean loading: how far from zero a streamed step can see, and where the penalty levels off.
+_SMALL_LOADING = 0.1
+# Added to every mean, so that a count which no program explains has a finite loss.
+_LEAST_MEAN = 1e-12
+# One step may take at most this share off the mean of any count.
+_LARGEST_FALL = 0.75
 _FIRST_PENALTY, _LARGEST_PENALTY, _LARGEST_RISE = 0.05, 100.0, 0.25
 
 
@@ -50,16 +51,13 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PoissonObjective:
+class PoissonObjective(Objective):
     """The Kullback–Leibler divergence + n · penalty · Σ a log(1 + W / a) + the prior of the scalings.
 
     With the usages' sums fixed, Σ W is the sum of the means, so a plain L1 penalty would shrink all of W by one
     factor and make no zeros. This one is L1 for loadings below a gene's small size a, and levels off above it.
     """
 
-    problem: Problem
-    penalty: float
-    sparsity: float | None = None
     by_gene: Block | None = None
     """Xᵀ, if the problem is in memory."""
 
@@ -97,11 +95,10 @@ class PoissonObjective:
 
     def retuned(self, genes: Genes, moments: Moments) -> PoissonObjective:
         """With a penalty a little nearer to that of the wanted share of zeros; itself if that share holds."""
-        if self.sparsity is None:
+        if self.sparsity is None or holds_sparsity(genes.programs, self.sparsity, self.penalty):
             return self
-        zeros, slack = float(np.mean(genes.programs == 0)), max(SPARSITY_SLACK, 1 / genes.programs.size)
-        at_limit = self.penalty == 0 if zeros > self.sparsity else self.penalty >= _LARGEST_PENALTY
-        if abs(zeros - self.sparsity) <= slack or at_limit:
+        zeros = float(np.mean(genes.programs == 0))
+        if zeros < self.sparsity and self.penalty >= _LARGEST_PENALTY:
             return self
         gap = np.diff(logit(np.clip([zeros, self.sparsity], 1e-4, 1 - 1e-4)))[0]
         penalty = (self.penalty + _FIRST_PENALTY) * np.exp(np.clip(2 * gap, -_LARGEST_RISE, _LARGEST_RISE))
@@ -132,10 +129,10 @@ class PoissonObjective:
     def _knees(self, n_programs: int) -> np.ndarray:
         """a. It is no larger for abundant genes than for the median one, so that they are the last to get zeros."""
         seen = self._gene_means[self._gene_means > 0]
-        return _KNEE * np.clip(self._gene_means, seen.min(), np.median(seen)) / n_programs
+        return _SMALL_LOADING * np.clip(self._gene_means, seen.min(), np.median(seen)) / n_programs
 
     def _reach(self, n_programs: int) -> np.ndarray:
-        return _REACH * self._gene_means / n_programs
+        return _SMALL_LOADING * self._gene_means / n_programs
 
     def _costs(self, genes: Genes, moments: Moments) -> np.ndarray:
         """The slope of the summed means and the penalty. The penalty is concave, so its tangent bounds it."""
@@ -147,9 +144,8 @@ class PoissonObjective:
         assert by_gene is not None
 
         def sweep(own: slice) -> np.ndarray:
-            return descend_rows(by_gene.rows(own.start, own.stop), moments.usages, costs[own], programs[own], _SWEEPS)[
-                0
-            ]
+            counts = by_gene.rows(own.start, own.stop)
+            return descend_rows(counts, moments.usages, costs[own], programs[own], _SWEEPS)[0]
 
         return np.vstack(self.problem.source.runtime.map_ranges(sweep, by_gene.n_rows, _GENES_PER_TASK)).T.copy()
 
@@ -183,8 +179,7 @@ class PoissonStep:
         found = problem.source.map_reduce(_fit_block, task, rows)
         divergence = found["log_ratios"] - np.vdot(problem.batch_sums, np.log(scalings) + 1)
         divergence += np.vdot(found["batch_totals"] @ programs, scalings)
-        means = found["batch_totals"].sum(axis=0) / problem.n_cells
-        factors = np.divide(1.0, means, out=np.zeros(len(means)), where=means > 0)
+        means, factors = rescaling(found["batch_totals"], problem.n_cells)
         usages, genes = found["usages"], Genes(programs * means[:, None], scalings)
         usages *= factors
         pulls, bends = ((found[name] * factors).T if name in found else None for name in ("pulls", "bends"))
@@ -240,3 +235,73 @@ def _fit_block(block: Block, rows: Rows, task: _Task) -> Partial:
 def _entropy_of_block(block: Block, _rows: Rows, _shared: None) -> Partial:
     values, totals = block.data.astype(float), np.asarray(block.to_matrix().sum(axis=1, dtype=float))
     return Partial({"entropy": xlogy(values, values).sum() - xlogy(totals, totals).sum()})
+
+
+def descend_rows(
+    block: Block, factors: np.ndarray, costs: np.ndarray, rows: np.ndarray, max_sweeps: int, tol: float = 0.0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Lower cᵀu − Σ x log(F u) over u ≥ 0, for each row x of the block, with its row c of `costs` and u of `rows`.
+
+    It returns the new rows, the mean of each stored value, and each row's sweeps (`max_sweeps + 1` if they ran out).
+    """
+    rows, means, n_sweeps = np.array(rows, float, order="C"), np.empty(len(block.data)), np.zeros(block.n_rows, int)
+    _descend(*block.csr, plain(factors, float), plain(costs, float), rows, means, n_sweeps, max_sweeps, tol)
+    return rows, means, n_sweeps
+
+
+@kernel
+def _descend(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    factors: np.ndarray,
+    costs: np.ndarray,
+    rows: np.ndarray,
+    means: np.ndarray,
+    n_sweeps: np.ndarray,
+    max_sweeps: int,
+    tol: float,
+) -> None:
+    """With r = Σ x f / μ, a coordinate is optimal where r = c. Newton's method on 1 / r is exact for a single count,
+    and never overshoots upwards, so it leaves zero in one step.
+    """
+    k, longest = rows.shape[1], 0
+    for i in range(len(rows)):
+        longest = max(longest, indptr[i + 1] - indptr[i])
+    panel, ratios = np.empty((k, longest)), np.empty(longest)
+    for i in range(len(rows)):
+        first, n, u = indptr[i], indptr[i + 1] - indptr[i], rows[i]
+        x, mu, total = data[first : first + n], means[first : first + n], 0.0
+        for p in range(n):
+            source, mean = factors[np.uint32(indices[first + p])], _LEAST_MEAN
+            for a in range(k):
+                panel[a, p] = source[a]
+                mean += source[a] * u[a]
+            mu[p] = mean
+            total += x[p]
+        n_sweeps[i] = max_sweeps + 1
+        for sweep in range(max_sweeps):
+            moved = 0.0
+            for a in range(k):
+                f, pull, bend = panel[a], 0.0, 0.0
+                for p in range(n):
+                    ratios[p] = f[p] / mu[p]
+                    pull += x[p] * ratios[p]
+                    bend += x[p] * ratios[p] * ratios[p]
+                step = max(pull / bend * (pull / costs[i, a] - 1), -u[a]) if bend > 0 and costs[i, a] > 0 else -u[a]
+                if step == 0:
+                    continue
+                while step < 0:
+                    n_steep = 0
+                    for p in range(n):
+                        n_steep += ratios[p] * step < -_LARGEST_FALL
+                    if n_steep == 0:
+                        break
+                    step *= 0.5
+                for p in range(n):
+                    mu[p] += step * f[p]
+                u[a] += step
+                moved = max(moved, abs(step) * costs[i, a])
+            if moved <= tol * total:
+                n_sweeps[i] = sweep + 1
+                break

@@ -14,6 +14,9 @@ from scfactor._engine.products import as_panels, times, transposed_times
 from scfactor._engine.source import WholeSource
 from scfactor._engine.summary import Summary, summarize
 
+SAMPLE_CELLS = 16_384
+"""The most cells that are held in memory to estimate what has one value per gene."""
+_SPARSITY_SLACK = 0.005
 BASELINE_RIDGE = 1.0
 """A baseline is shrunk as if by so many more cells that need none: it is unique, and a lone cell keeps its usages."""
 
@@ -137,6 +140,23 @@ class Problem:
 def best_baselines(unexplained: np.ndarray, batch_sizes: np.ndarray) -> np.ndarray:
     """From each batch's sum of what the programs leave."""
     return np.maximum(unexplained, 0) / (batch_sizes[:, None] + BASELINE_RIDGE)
+
+
+def sparsity_slack(programs: np.ndarray) -> float:
+    """How far the share of zeros may be from the one asked for."""
+    return max(_SPARSITY_SLACK, 1 / programs.size)
+
+
+def holds_sparsity(programs: np.ndarray, sparsity: float, penalty: float) -> bool:
+    """Whether the share of zeros is the one asked for, or is higher even without a penalty."""
+    excess = float(np.mean(programs == 0)) - sparsity
+    return abs(excess) <= sparsity_slack(programs) or (excess > 0 and penalty == 0)
+
+
+def rescaling(batch_totals: np.ndarray, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """The factors for the programs and for their usages after which the usages average 1."""
+    means = batch_totals.sum(axis=0) / n_cells
+    return means, np.divide(1.0, means, out=np.zeros(len(means)), where=means > 0)
 
 
 def block_targets(block: Block, batch: np.ndarray, panels: np.ndarray, offsets: np.ndarray) -> np.ndarray:

@@ -7,27 +7,27 @@ import numpy as np
 
 from scfactor._engine.resources import require_memory
 from scfactor._models.nmf.consensus import consensus_programs, stabilities
-from scfactor._models.nmf.descent import AnyObjective
-from scfactor._models.nmf.fit import fit_in_memory, sample_size
+from scfactor._models.nmf.descent import Objective
+from scfactor._models.nmf.fit import LEAST_CELLS_PER_PROGRAM, fit_in_memory, sample_size
 from scfactor._models.nmf.losses import Settings
-from scfactor._models.nmf.problem import Problem
+from scfactor._models.nmf.problem import SAMPLE_CELLS, Problem
 from scfactor._models.rank import RankChoice
 
 CRITERIA = ("stability", "error")
 STABLE = 0.5
 """The silhouette from which a program counts as found again."""
 
-_MOST_CELLS = 8192
 # A program speaks fully against its rank at the first stability, and fully for it at the second.
 _AGAINST, _FOR = 0.4, 0.8
 
 
 def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: Settings) -> RankChoice:
     """Each restart sees another half of the cells, since on the same cells even a program of noise comes back."""
-    n_restarts, progress = settings.n_restarts, problem.source.runtime.progress
-    size = min(sample_size(problem, int(ranks[-1])), max(_MOST_CELLS, 200 * int(ranks[-1])))
+    largest, n_restarts, progress = int(ranks[-1]), settings.n_restarts, problem.source.runtime.progress
+    # Each fit sees half of the sample.
+    size = min(sample_size(problem, largest), max(SAMPLE_CELLS // 2, 2 * LEAST_CELLS_PER_PROGRAM * largest))
     of_runs = 16.0 * problem.source.n_cols * n_restarts * ranks.sum()
-    require_memory(of_runs + 20.0 * size * ranks[-1], "The rank selection", "Give fewer or smaller `ranks`.")
+    require_memory(of_runs + 20.0 * size * largest, "The rank selection", "Give fewer or smaller `ranks`.")
     sample = problem.sample(size, settings.seed)[0]
     runs: list[list[np.ndarray]] = [[] for _ in ranks]
     errors = np.empty((len(ranks), n_restarts))
@@ -56,7 +56,7 @@ def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: S
     return RankChoice(int(ranks[chosen]), criterion, table, info)
 
 
-def _fit(objective: AnyObjective, settings: Settings, rank: int) -> tuple[np.ndarray, float]:
+def _fit(objective: Objective, settings: Settings, rank: int) -> tuple[np.ndarray, float]:
     state = fit_in_memory(objective, settings.start(objective.problem, rank), settings).state
     return state.genes.programs, objective.relative_error(state.genes, state.moments)
 
