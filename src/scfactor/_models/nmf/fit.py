@@ -30,6 +30,8 @@ class NmfFit:
     genes: Genes
     usages: np.ndarray
     prices: np.ndarray
+    dispersions: np.ndarray | None
+    """Under the Poisson loss: what the scalings of new batches are held back by."""
     order: np.ndarray
     """The position that each program had during the fit."""
     variance_ratio: np.ndarray
@@ -73,7 +75,8 @@ def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[D
     """One fit, or the fit that starts from the consensus of several, and then also their programs."""
     progress, n_restarts = sample.source.runtime.progress, settings.n_restarts
     progress.plan("fitting", steps=min(settings.max_iter, _USUAL_ITERATIONS))
-    best = fit_in_memory(settings.objective(sample), settings.start(sample, n_programs), settings, tick=1)
+    objective = settings.objective(sample)
+    best = fit_in_memory(objective, settings.start(objective, n_programs), settings, tick=1)
     if n_restarts == 1:
         return best, None
     # One penalty for all, so that their objectives compare.
@@ -83,7 +86,7 @@ def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[D
 
     def restart(seed: int) -> Descent:
         own = replace(settings, init="random", seed=seed, tol=max(settings.tol, _RESTART_TOL))
-        return fit_in_memory(alone, own.start(alone.problem, n_programs), own, window=_RESTART_WINDOW)
+        return fit_in_memory(alone, own.start(alone, n_programs), own, window=_RESTART_WINDOW)
 
     seeds = np.random.default_rng(settings.seed).integers(2**31, size=n_restarts - 1).tolist()
     for descent in sample.source.runtime.map(restart, seeds):
@@ -110,6 +113,7 @@ def _result(
         genes=state.genes._replace(programs=programs[order]),
         usages=usages,
         prices=state.prices[order],
+        dispersions=getattr(descent.objective, "dispersions", None),
         order=order,
         variance_ratio=shares[order],
         stability=None if runs is None else stabilities(runs, programs[order], loss.gene_noise(runs)).mean(axis=0),

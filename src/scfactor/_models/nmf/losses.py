@@ -14,7 +14,7 @@ from scfactor._models.nmf.poisson import EXACT, PoissonObjective, PoissonStep
 from scfactor._models.nmf.problem import Genes, Problem
 from scfactor._models.nmf.regularizers import Regularizer, RelatedPairs
 from scfactor._models.nmf.squares import ByCell, ByColumn, SquaredObjective
-from scfactor._models.nmf.starts import Start, poisson_start, start
+from scfactor._models.nmf.starts import Start, poisson_start, squares_start
 from scfactor._models.novelty import LinearModel
 
 # For the progress bar.
@@ -36,8 +36,8 @@ class Settings:
     def objective(self, sample: Problem) -> Objective:
         return self.loss.objective(sample, self)
 
-    def start(self, sample: Problem, n_programs: int) -> Start:
-        return self.loss.start(sample, n_programs, self.init, self.seed)
+    def start(self, objective: Objective, n_programs: int) -> Start:
+        return self.loss.start(objective, n_programs, self.init, self.seed)
 
     def allows(self, n_programs: int) -> bool:
         """Whether so many programs can have the sparsity and the pairs that are asked for."""
@@ -55,7 +55,7 @@ class SquaredLoss:
     batch_effects, no_batch_effect = "baselines", 0.0
     """The name under which the batches' effects are stored, and the value that changes nothing."""
     bytes_per_usage = 10.0
-    start = staticmethod(start)
+    start = staticmethod(squares_start)
     project = staticmethod(project_cells)
 
     def largest_sparsity(self, n_programs: int) -> float:
@@ -138,7 +138,8 @@ class PoissonLoss:
     def finish(
         self, problem: Problem, descent: Descent, cells: np.ndarray, settings: Settings
     ) -> tuple[Descent, float]:
-        objective = PoissonObjective(problem, descent.objective.penalty, descent.objective.sparsity)
+        assert isinstance(descent.objective, PoissonObjective)
+        objective = replace(descent.objective, problem=problem, by_gene=None)
         genes, usages = descent.state.genes, None
         if len(cells) < problem.n_cells:
             state = PoissonStep(exact=True).swept(objective, genes, None)

@@ -12,7 +12,7 @@ from scfactor._engine.products import as_panels, times
 from scfactor._engine.resources import require_memory
 from scfactor._models.design import group_means, group_sums
 from scfactor._models.nmf.nnls import Nnls
-from scfactor._models.nmf.poisson import EXACT, best_scalings, solve_cells
+from scfactor._models.nmf.poisson import EXACT, ScalingPrior, solve_cells
 from scfactor._models.nmf.problem import SAMPLE_CELLS, Genes, Problem, best_baselines
 from scfactor._models.nmf.squares import solve_in_memory
 
@@ -39,10 +39,13 @@ def map_cells(source: BlockSource, programs: np.ndarray, scales: np.ndarray, sol
     return Mapped(**source.map_reduce(_map_block, (as_panels((programs / scales).T), 1 / scales, solver)))
 
 
-def project_cells(problem: Problem, genes: Genes, thresholds: np.ndarray, unseen: np.ndarray) -> np.ndarray:
+def project_cells(
+    problem: Problem, genes: Genes, thresholds: np.ndarray, unseen: np.ndarray, dispersions: np.ndarray
+) -> np.ndarray:
     """The usages under a fit. It takes one pass, and a second where many cells are of `unseen` batches.
 
     A program's price is its threshold times its squared length, so that missing genes lower both alike.
+    Baselines cannot hide the genes of a program, so they have no use for `dispersions`.
     """
     programs, runtime = genes.programs, problem.source.runtime
     _require_room(problem.source.n_rows, len(programs) * (3 if unseen.any() else 1))
@@ -71,7 +74,9 @@ def map_counts(source: BlockSource, programs: np.ndarray, max_iter: int, tol: fl
     return Mapped(**source.map_reduce(_map_count_block, (programs.T.copy(), max_iter, tol)))
 
 
-def project_counts(problem: Problem, genes: Genes, thresholds: np.ndarray, unseen: np.ndarray) -> np.ndarray:
+def project_counts(
+    problem: Problem, genes: Genes, thresholds: np.ndarray, unseen: np.ndarray, dispersions: np.ndarray
+) -> np.ndarray:
     """`project_cells` for a Poisson fit, whose prices are thresholds times the programs' sums."""
     programs, scalings = genes.programs, genes.baselines.copy()
     _require_room(problem.source.n_rows, len(programs))
@@ -83,10 +88,12 @@ def project_counts(problem: Problem, genes: Genes, thresholds: np.ndarray, unsee
 
     if (new := problem.filled & unseen[problem.batch]).any():
         sample = problem.sample(SAMPLE_CELLS, seed=0, among=new)[0]
+        counts = sample.batch_sums.sum(axis=1, keepdims=True)
+        prior = ScalingPrior(dispersions, counts, counts)  # with the programs fixed, no other batch can gain
         progress.plan("new batches", steps=_SCALING_ROUNDS)
         for _ in range(_SCALING_ROUNDS):
             expected = group_sums(usages_of(sample, (_SCALING_ROUNDS, 1e-4)), sample.batch, len(unseen)) @ programs
-            earlier, scalings[unseen] = scalings[unseen], best_scalings(sample.batch_sums, expected)[unseen]
+            earlier, scalings[unseen] = scalings[unseen], prior.best(sample.batch_sums, expected)[unseen]
             progress.step()
             if np.average(np.abs(scalings[unseen] / earlier - 1), weights=expected[unseen] + 1e-9) < _SCALING_TOL:
                 break

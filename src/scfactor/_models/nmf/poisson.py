@@ -21,8 +21,10 @@ from scfactor._models.design import group_sums
 from scfactor._models.nmf.descent import Objective, State
 from scfactor._models.nmf.problem import Genes, Problem, holds_sparsity, rescaling
 
-PRIOR_COUNTS = 5.0
-"""A scaling is shrunk to 1 as if by so many more counts that need none."""
+# Every scaling is shrunk to 1 as if by so many more counts that need none.
+_PRIOR_COUNTS = 5.0
+# See `ScalingPrior`.
+_FREE_FOLD, _MARKER_WEIGHT = 2.0, 0.05
 _SWEEPS = 2
 EXACT = (1000, 1e-7)
 """The most sweeps, and the tolerance, of usages that are solved to the end."""
@@ -51,6 +53,39 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True)
+class ScalingPrior:
+    """Keeps the meaning of a program the same in every batch.
+
+    Free scalings let a batch silence the markers of a program, and use the rest as a program of its own. Markers differ
+    between the cells of one batch, and batch effects do not. So beyond `_FREE_FOLD` either way, a scaling is pulled
+    back by pseudo-counts in proportion to its gene's dispersion, and to the counts of the cells that would gain.
+    """
+
+    dispersions: np.ndarray
+    """See `gene_dispersions`."""
+    against_lowering: np.ndarray
+    """The counts of each batch, as a column. Silencing a marker frees its program in that batch."""
+    against_raising: np.ndarray | float
+    """In a fit, the counts of all batches. A marker that hides in one batch's scaling frees its program in the rest."""
+
+    def best(self, observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """The scalings, from each batch's counts and from what its usages predict without them."""
+        observed, expected = observed + _PRIOR_COUNTS, expected + _PRIOR_COUNTS
+        nearest, counts = self._pull(observed / expected)
+        return (observed + counts) / (expected + counts / nearest)
+
+    def value(self, scalings: np.ndarray) -> float:
+        nearest, counts = self._pull(scalings)
+        excess = scalings / nearest
+        return float(np.sum(_PRIOR_COUNTS * (scalings - 1 - np.log(scalings)) + counts * (excess - 1 - np.log(excess))))
+
+    def _pull(self, scalings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest scalings that are free, and the pseudo-counts that pull towards them."""
+        counts = np.where(scalings < 1, self.against_lowering, self.against_raising) * self.dispersions
+        return np.clip(scalings, 1 / _FREE_FOLD, _FREE_FOLD), _MARKER_WEIGHT * counts
+
+
+@dataclass(frozen=True)
 class PoissonObjective(Objective):
     """The Kullback–Leibler divergence + n · penalty · Σ a log(1 + W / a) + the prior of the scalings.
 
@@ -58,24 +93,29 @@ class PoissonObjective(Objective):
     factor and make no zeros. This one is L1 for loadings below a gene's small size a, and levels off above it.
     """
 
+    dispersions: np.ndarray
     by_gene: Block | None = None
     """Xᵀ, if the problem is in memory."""
 
     @classmethod
     def in_memory(cls, problem: Problem, penalty: float, sparsity: float | None) -> PoissonObjective:
         matrix = problem.source.gather(np.arange(problem.source.n_rows)).to_matrix()
-        return cls(problem, penalty, sparsity, as_block(matrix.T))
+        return cls(problem, penalty, sparsity, gene_dispersions(problem), as_block(matrix.T))
 
     @property
     def scale(self) -> float:
         return float(self.problem.batch_sums.sum())
+
+    @cached_property
+    def prior(self) -> ScalingPrior:
+        return ScalingPrior(self.dispersions, self.problem.batch_sums.sum(axis=1, keepdims=True), self.scale)
 
     def value(self, genes: Genes, moments: Moments) -> float:
         """Exact where the moments were found. Elsewhere it is that of a parabola whose minimum is at `genes`."""
         programs, scalings = moments.genes
         knees = self._knees(len(programs))
         value = moments.divergence + self.penalty * self.problem.n_cells * np.sum(knees * np.log1p(programs / knees))
-        value += PRIOR_COUNTS * np.sum(scalings - 1 - np.log(scalings))
+        value += self.prior.value(scalings) if self.problem.n_batches > 1 else 0.0
         if genes is not moments.genes:
             value += 0.5 * np.vdot(self._costs(moments.genes, moments) - moments.pulls, genes.programs - programs)
         return float(value)
@@ -85,7 +125,7 @@ class PoissonObjective(Objective):
         programs = self._streamed(genes.programs, costs, moments) if self.by_gene is None else self._swept(moments)
         if self.problem.n_batches == 1:
             return Genes(programs, genes.baselines)
-        return Genes(programs, best_scalings(self.problem.batch_sums, moments.batch_totals @ programs))
+        return Genes(programs, self.prior.best(self.problem.batch_sums, moments.batch_totals @ programs))
 
     def kkt_residual(self, genes: Genes, moments: Moments) -> float:
         """The longest step of a scaled gradient method, over the largest loading."""
@@ -194,14 +234,20 @@ class PoissonStep:
         return state
 
 
-def best_scalings(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    return (observed + PRIOR_COUNTS) / (expected + PRIOR_COUNTS)
+def gene_dispersions(problem: Problem) -> np.ndarray:
+    """One pass: the variance over the mean of each gene's part of a cell, within batches and beyond Poisson noise.
+
+    For a count x among n, x (x − 1) / n estimates n times the square of that part.
+    """
+    sums = problem.batch_sums
+    of_batches = np.sum(sums * (sums - 1) / np.maximum(sums.sum(axis=1, keepdims=True), 1), axis=0)
+    of_cells = problem.source.map_reduce(_squared_parts_of_block)["squares"]
+    return np.maximum(of_cells - of_batches, 0) / np.maximum(sums.sum(axis=0), 1)
 
 
 def solve_cells(block: Block, factors: np.ndarray, costs: np.ndarray, max_sweeps: int, tol: float) -> tuple[Any, ...]:
     """`descend_rows`, from even usages."""
-    totals = np.asarray(block.to_matrix().sum(axis=1, dtype=float))
-    even = totals / np.maximum(costs.sum(axis=1, keepdims=True), 1e-300) * (costs > 0)
+    even = _cell_totals(block)[:, None] / np.maximum(costs.sum(axis=1, keepdims=True), 1e-300) * (costs > 0)
     return descend_rows(block, factors, costs, even, max_sweeps, tol)
 
 
@@ -232,8 +278,17 @@ def _fit_block(block: Block, rows: Rows, task: _Task) -> Partial:
     return Partial(sums, {"usages": usages})
 
 
+def _cell_totals(block: Block) -> np.ndarray:
+    return np.asarray(block.to_matrix().sum(axis=1, dtype=float)).ravel()
+
+
+def _squared_parts_of_block(block: Block, _rows: Rows, _shared: None) -> Partial:
+    values, totals = block.data.astype(float), np.repeat(np.maximum(_cell_totals(block), 1), np.diff(block.indptr))
+    return Partial({"squares": np.bincount(block.indices, values * (values - 1) / totals, block.n_cols).astype(float)})
+
+
 def _entropy_of_block(block: Block, _rows: Rows, _shared: None) -> Partial:
-    values, totals = block.data.astype(float), np.asarray(block.to_matrix().sum(axis=1, dtype=float))
+    values, totals = block.data.astype(float), _cell_totals(block)
     return Partial({"entropy": xlogy(values, values).sum() - xlogy(totals, totals).sum()})
 
 

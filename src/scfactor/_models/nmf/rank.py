@@ -57,7 +57,7 @@ def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: S
 
 
 def _fit(objective: Objective, settings: Settings, rank: int) -> tuple[np.ndarray, float]:
-    state = fit_in_memory(objective, settings.start(objective.problem, rank), settings).state
+    state = fit_in_memory(objective, settings.start(objective, rank), settings).state
     return state.genes.programs, objective.relative_error(state.genes, state.moments)
 
 

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from scfactor._models.nmf.poisson import best_scalings
+from scfactor._models.nmf.descent import Objective
+from scfactor._models.nmf.poisson import PoissonObjective
 from scfactor._models.nmf.problem import Genes, Problem
 from scfactor._models.svd import Operator, leading_svd
 
@@ -16,7 +17,11 @@ _POWER_STEPS = 4
 _EVEN_SHARE = 0.1
 
 
-def start(problem: Problem, n_programs: int, init: str, seed: int) -> Start:
+def squares_start(objective: Objective, n_programs: int, init: str, seed: int) -> Start:
+    return _start(objective.problem, n_programs, init, seed)
+
+
+def _start(problem: Problem, n_programs: int, init: str, seed: int) -> Start:
     random, baselines = np.random.default_rng(seed), _start_baselines(problem)
     draw = _nndsvd if init == "nndsvd" else _random
     programs, usages = draw(problem, baselines, n_programs, random)
@@ -25,14 +30,15 @@ def start(problem: Problem, n_programs: int, init: str, seed: int) -> Start:
     return Genes(programs * means, baselines), usages
 
 
-def poisson_start(problem: Problem, n_programs: int, init: str, seed: int) -> Start:
-    """That of least squares, on genes of equal Poisson noise. The scalings begin with all that batches differ in."""
-    sums = problem.batch_sums
+def poisson_start(objective: Objective, n_programs: int, init: str, seed: int) -> Start:
+    """That of least squares, on genes of equal Poisson noise. The scalings begin with what batches differ in."""
+    assert isinstance(objective, PoissonObjective)
+    problem, sums = objective.problem, objective.problem.batch_sums
     means = sums.sum(axis=0) / problem.n_cells
     scales = np.sqrt(np.where(means > 0, means, 1))
-    (programs, _), usages = start(replace(problem, scales=scales, batch_sums=sums / scales), n_programs, init, seed)
+    (programs, _), usages = _start(replace(problem, scales=scales, batch_sums=sums / scales), n_programs, init, seed)
     programs = (1 - _EVEN_SHARE) * programs * scales + _EVEN_SHARE * means / n_programs
-    scalings = best_scalings(sums, np.outer(sums.sum(axis=1), means / means.sum()))
+    scalings = objective.prior.best(sums, np.outer(sums.sum(axis=1), means / means.sum()))
     usages = (1 - _EVEN_SHARE) * usages + _EVEN_SHARE
     return Genes(programs, scalings if problem.n_batches > 1 else np.ones(sums.shape)), usages
 
