@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scfactor._engine.resources import require_memory
-from scfactor._models.nmf.consensus import consensus_programs, stabilities
+from scfactor._models.nmf.markers import consensus_programs, stabilities
 from scfactor._models.nmf.descent import Descent, Objective, descend
-from scfactor._models.nmf.losses import Loss, Settings
+from scfactor._models.nmf.losses import Settings
 from scfactor._models.nmf.problem import SAMPLE_CELLS, Genes, Problem
 from scfactor._models.nmf.starts import Start
 
@@ -60,7 +60,7 @@ def fit_nmf(problem: Problem, n_programs: int, settings: Settings) -> NmfFit:
     sample, cells = problem.sample(sample_size(problem, n_programs), settings.seed)
     descent, runs = _fit_sample(sample, n_programs, settings)
     problem.source.runtime.progress.plan("scoring all cells", cells=n_rows)
-    return _result(problem, *settings.loss.finish(problem, descent, cells, settings), runs, len(cells), settings.loss)
+    return _result(problem, *settings.loss.finish(problem, descent, cells, settings), runs, len(cells))
 
 
 def fit_in_memory(
@@ -99,7 +99,7 @@ def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[D
 
 
 def _result(
-    problem: Problem, descent: Descent, usage_residual: float, runs: np.ndarray | None, n_sampled: int, loss: Loss
+    problem: Problem, descent: Descent, usage_residual: float, runs: np.ndarray | None, n_sampled: int
 ) -> NmfFit:
     state = descent.state
     programs, usages = state.genes.programs, state.usages
@@ -116,7 +116,7 @@ def _result(
         dispersions=getattr(descent.objective, "dispersions", None),
         order=order,
         variance_ratio=shares[order],
-        stability=None if runs is None else stabilities(runs, programs[order], loss.gene_noise(runs)).mean(axis=0),
+        stability=None if runs is None else stabilities(runs, programs[order]),
         penalty=descent.objective.penalty,
         relative_error=descent.objective.relative_error(state.genes, state.moments),
         kkt_residual=max(descent.objective.kkt_residual(state.genes, state.moments), usage_residual),

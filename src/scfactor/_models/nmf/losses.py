@@ -89,10 +89,6 @@ class SquaredLoss:
         residual = float(np.abs(further - swept.usages).max() / swept.usages.max())
         return replace(descent, state=replace(swept, usages=state.usages)), residual
 
-    def gene_noise(self, runs: np.ndarray) -> np.ndarray:
-        """The unit of each gene in which the programs of `runs`, fits × programs × genes, are compared."""
-        return np.ones(runs.shape[2])
-
     def price_units(self, programs: np.ndarray, mean_usage: float) -> np.ndarray:
         """A price is stored per unit of what missing genes would lower: here the program's squared length."""
         return np.sum(programs**2, axis=1) / mean_usage
@@ -149,10 +145,6 @@ class PoissonLoss:
         state = PoissonStep(exact=True).swept(objective, genes, usages)
         trace = [*descent.trace[:-1], objective.value(state.genes, state.moments)]
         return replace(descent, objective=objective, state=state, trace=trace), 0.0
-
-    def gene_noise(self, runs: np.ndarray) -> np.ndarray:
-        """Poisson noise, or a few abundant genes would decide."""
-        return np.sqrt(np.maximum(runs.mean(axis=(0, 1)), 1e-12))
 
     def price_units(self, programs: np.ndarray, mean_usage: float) -> np.ndarray:
         return programs.sum(axis=1)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from scfactor._engine.resources import require_memory
-from scfactor._models.nmf.consensus import consensus_programs, stabilities
+from scfactor._models.nmf.markers import STABLE, consensus_programs, lone_genes, mutual_stabilities
 from scfactor._models.nmf.descent import Objective
 from scfactor._models.nmf.fit import LEAST_CELLS_PER_PROGRAM, fit_in_memory, sample_size
 from scfactor._models.nmf.losses import Settings
@@ -14,11 +14,8 @@ from scfactor._models.nmf.problem import SAMPLE_CELLS, Problem
 from scfactor._models.rank import RankChoice
 
 CRITERIA = ("stability", "error")
-STABLE = 0.5
-"""The silhouette from which a program counts as found again."""
-
-# A program speaks fully against its rank at the first stability, and fully for it at the second.
-_AGAINST, _FOR = 0.4, 0.8
+# A program speaks fully for its rank from this stability on, and fully against it up to `STABLE`.
+_CERTAIN = 0.9
 
 
 def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: Settings) -> RankChoice:
@@ -39,13 +36,12 @@ def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: S
             errors[index, restart] = error
             runs[index].append(programs)
             progress.step(len(programs))
-    noise = settings.loss.gene_noise
-    silhouettes = [stabilities(own, consensus_programs(own, own[0]), noise(own)) for own in map(np.array, runs)]
-    by_restart = np.array([own.mean(axis=1) for own in silhouettes])
-    by_program = [np.sort(own.mean(axis=0))[::-1] for own in silhouettes]
+    found, support = zip(*(_judged(np.array(own)) for own in runs), strict=True)
+    by_restart = np.array([own.mean(axis=1) for own in found])
+    by_program = [np.sort(own.mean(axis=0))[::-1] for own in found]
     table = {
         "rank": ranks,
-        "support": np.array([np.interp(own, (_AGAINST, _FOR), (-1, 1)).sum() for own in by_program]),
+        "support": np.array(support),
         "n_stable": np.array([np.sum(own >= STABLE) for own in by_program]),
         "least_stability": np.array([own[-1] for own in by_program]),
     }
@@ -59,6 +55,14 @@ def choose_rank(problem: Problem, ranks: np.ndarray, criterion: str, settings: S
 def _fit(objective: Objective, settings: Settings, rank: int) -> tuple[np.ndarray, float]:
     state = fit_in_memory(objective, settings.start(objective, rank), settings).state
     return state.genes.programs, objective.relative_error(state.genes, state.moments)
+
+
+def _judged(runs: np.ndarray) -> tuple[np.ndarray, float]:
+    """The stabilities, and the support for this rank. One abundant gene always comes back, so it lends none."""
+    programs = consensus_programs(runs, runs[0])
+    found = mutual_stabilities(runs, programs)
+    votes = np.interp(found.mean(axis=0), (STABLE, _CERTAIN), (-1, 1))
+    return found, float(np.minimum(votes, lone_genes(programs) < 0).sum())
 
 
 def _elbow(ranks: np.ndarray, errors: np.ndarray) -> int:
