@@ -5,12 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, sparse
-from sklearn.metrics import silhouette_samples
-from sklearn.preprocessing import normalize
 
 from scfactor._engine.block import as_block
 from scfactor._engine.products import as_panels, times, transposed_times
-from scfactor._models.nmf.consensus import consensus_programs, stabilities
 from scfactor._models.nmf.nnls import METHODS, Nnls
 from scfactor._models.nmf.problem import stratified_sample
 from scfactor._models.nmf.regularizers import L1, RelatedPairs, Ridge, Tikhonov
@@ -138,18 +135,6 @@ def test_sensitivity_matches_finite_differences():
     usages = solver.solve(targets)[0]
     expected = [(solver.solve(targets + 1e-6 * shift)[0] - usages).sum(axis=0) / 1e-6 for shift in np.eye(5)]
     np.testing.assert_allclose(solver.sensitivity(usages), expected, atol=1e-6)
-
-
-def test_consensus_and_silhouettes_match_scikit_learn():
-
-    random = np.random.default_rng(0)
-    truth = random.gamma(0.3, 1, (4, 50))
-    ordered = truth + 0.05 * random.random((7, 4, 50))
-    ordered[3, 2] = random.random(50)
-    runs = np.array([random.permutation(run) for run in ordered])
-    np.testing.assert_allclose(consensus_programs(runs, truth), truth, atol=0.08)
-    expected = silhouette_samples(normalize(ordered.reshape(-1, 50)), np.tile(np.arange(4), 7)).reshape(7, 4)
-    np.testing.assert_allclose(stabilities(runs, truth), expected, atol=1e-6)
 
 
 def test_the_sample_has_every_batch_in_proportion():

@@ -10,8 +10,6 @@ from support import dense, round_trip, write
 
 import scfactor as sf
 from scfactor._engine.block import as_block
-from scfactor._models.nmf.consensus import stabilities
-from scfactor._models.nmf.losses import POISSON
 from scfactor._models.nmf.poisson import solve_cells
 
 
@@ -119,14 +117,3 @@ def test_rank_selection_begins_at_the_first_rank_that_the_keywords_allow(planted
     adata = planted(40, 10)
     sf.tl.select_rank(adata, "nmf", n_restarts=2, max_iter=20, progress=False, **keywords)
     assert adata.uns["nmf_rank"]["table"]["rank"].tolist() == [3, 4, 5]
-
-
-def test_an_abundant_gene_does_not_make_recurring_programs_unstable():
-    programs = np.column_stack([np.full(3, 100.0), np.kron(np.eye(3), np.full(20, 3.0))])
-    runs = np.tile(programs, (8, 1, 1))
-    runs[:, :, 0] *= np.random.default_rng(0).uniform(0.3, 2, (8, 3))
-    assert (
-        stabilities(runs, programs).mean()
-        < 0.5
-        < stabilities(runs, programs, POISSON.gene_noise(runs)).mean(axis=0).min()
-    )

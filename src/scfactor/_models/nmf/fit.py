@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scfactor._engine.resources import require_memory
-from scfactor._models.nmf.markers import consensus_programs, stabilities
 from scfactor._models.nmf.descent import Descent, Objective, descend
 from scfactor._models.nmf.losses import Settings
+from scfactor._models.nmf.markers import consensus_programs, stabilities
 from scfactor._models.nmf.problem import SAMPLE_CELLS, Genes, Problem
 from scfactor._models.nmf.starts import Start
 

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from scfactor._engine.resources import require_memory
-from scfactor._models.nmf.markers import STABLE, consensus_programs, lone_genes, mutual_stabilities
 from scfactor._models.nmf.descent import Objective
 from scfactor._models.nmf.fit import LEAST_CELLS_PER_PROGRAM, fit_in_memory, sample_size
 from scfactor._models.nmf.losses import Settings
+from scfactor._models.nmf.markers import STABLE, consensus_programs, lone_genes, mutual_stabilities
 from scfactor._models.nmf.problem import SAMPLE_CELLS, Problem
 from scfactor._models.rank import RankChoice
 
