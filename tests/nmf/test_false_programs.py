@@ -1,11 +1,13 @@
 """A program means the same in every batch, a share is a share of the cell's counts, and markers decide stability."""
 
+from functools import partial
+
 import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize
-from support import round_trip, shared_data
+from support import quiet, round_trip, shared_data
 
 import scfactor as sf
 from scfactor._models.nmf.markers import consensus_programs, lone_genes, specificity, stabilities
@@ -39,7 +41,8 @@ def study(n_batches, private, by_type=0.2):
 
 def fitted(adata, n_comps, **keywords):
     keywords = {"loss": "kl", "batch_key": "batch", "tol": 1e-4} | keywords
-    return sf.tl.nmf_regularized(adata, n_comps, copy=True, progress=False, **keywords)
+    with quiet("absent from at least one batch"):
+        return sf.tl.nmf_regularized(adata, n_comps, copy=True, progress=False, **keywords)
 
 
 def assert_type_3_has_its_own_program(fit, cells, key="nmf", least=0.85):
@@ -77,7 +80,11 @@ def test_batch_effects_stay_out_of_spare_programs():
     adata = study(3, [], by_type=0)
 
     def largest_gap(**keywords):
-        means = sf.get.usages(fitted(adata, 5, **keywords)).groupby([adata.obs["type"], adata.obs["batch"]]).mean()
+        means = (
+            sf.get.usages(fitted(adata, 5, **keywords))
+            .groupby([adata.obs["type"], adata.obs["batch"].cat.codes])
+            .mean()
+        )
         return means.groupby("type").agg(np.ptp).to_numpy().max()
 
     assert largest_gap() < 0.2 < 0.6 < largest_gap(batch_key=None)
@@ -138,6 +145,31 @@ def test_stability_follows_the_markers_and_not_an_abundant_gene():
     assert stabilities(np.tile(programs[[0, 0, 1]], (4, 1, 1)), programs[[0, 0, 1]]) == pytest.approx([0, 0, 1])
 
 
+@pytest.mark.parametrize("keywords", [{}, {"loss": "frobenius", "scale": True}], ids=str)
+def test_programs_of_noise_are_not_stable(keywords):
+    random = np.random.default_rng(0)
+    adata = ad.AnnData(random.poisson(random.lognormal(0, 1, 300), (500, 300)).astype(np.float32))
+    with pytest.warns(UserWarning, match="[45] of the 5 programs did not recur"):
+        fitted(adata, 5, batch_key=None, n_restarts=6, **keywords)
+
+
+def test_a_false_fit_by_an_earlier_release_says_so(reference, tmp_path):
+    old, query = reference.copy(), reference[:50].copy()
+    del old.uns["nmf"]["lone_genes"]
+    sf.get.usages(old)
+    old.varm["nmf_scalings"][MARKERS[3], 1] = 1e-3
+    old.varm["nmf"][MARKERS[3]] *= 10
+    for read in (sf.get.usages, partial(sf.tl.project, query), partial(sf.io.write_programs, path=tmp_path / "p.csv")):
+        with pytest.warns(UserWarning, match="earlier release.*Fit it again"):
+            read(old)
+
+
+def test_the_cells_that_were_kept_out_get_shares_too():
+    adata = study(3, [])
+    fit = fitted(adata, 3, mask_obs=np.arange(600) < 200)
+    assert sf.get.usages(fit).max(axis=1).min() > 0.7
+
+
 def test_the_consensus_resists_an_odd_fit():
     random = np.random.default_rng(0)
     truth = random.gamma(0.3, 1, (4, 50))
@@ -156,14 +188,14 @@ def test_a_program_of_one_gene_is_named():
     assert any("G99" in text.get_text() for text in sf.pl.stability(fit, show=False).texts)
 
 
-def test_a_leading_gene_with_companions_is_a_program():
-    programs = np.array([[0.1, 0.1, 0.1, 300.0], [6, 2, 2, 0.1], [0, 0, 0, 0]])
-    assert lone_genes(programs).tolist() == [-1, -1, -1]
+def test_only_a_leading_gene_without_companions_is_alone():
+    programs = np.array([[0.1, 0.1, 0.1, 30.0], [6, 2, 2, 0.1], [0, 0, 0, 0]])
+    assert lone_genes(programs).tolist() == [3, -1, -1]
 
 
 def test_interferon_and_red_cells_in_blood():
-    adata = ad.read_h5ad(shared_data("samples/kang_pbmc.h5ad"))[::2].copy()
-    with pytest.warns(UserWarning, match="genes"):
+    adata = shared_data("samples/kang_pbmc")[::2].copy()
+    with pytest.warns(UserWarning, match="one gene.*FTH1"), quiet("empty or constant"):
         fit = fitted(adata, 12, batch_key="sample")
     means = sf.get.usages(fit).groupby(fit.obs["condition"]).mean().to_numpy()
     by_gene = dict(zip(fit.var_names, specificity(fit.varm["nmf"].T).argmax(axis=0), strict=True))

@@ -227,7 +227,7 @@ def test_an_overwhelming_penalty_gives_a_valid_result(planted, stage, keywords, 
 )
 @pytest.mark.parametrize("keywords", [{}, {"penalty": 0.01}, {"regularizer": "tikhonov"}, {"n_restarts": 3}])
 def test_small_and_overfitted_problems(planted, shape, rank, n_comps, keywords):
-    with quiet("max_iter"):
+    with quiet("max_iter", "one gene"):
         adata = fitted(planted(*shape, rank, exact=True), n_comps, max_iter=200, **keywords)
     np.testing.assert_allclose(adata.obsm["X_nmf"].sum(axis=0), shape[0], rtol=1e-12)
     error = np.sum(residual_of(adata) ** 2) / np.sum(dense(adata.X) ** 2)
@@ -258,8 +258,8 @@ def test_restarts_tell_real_programs_from_surplus_ones(planted, stage):
     right = fitted(planted(), n_restarts=5)
     assert right.uns["nmf"]["stability"].min() > 0.9
     assert recovery(right) > 0.99
-    with pytest.warns(UserWarning, match="of the 8 programs did not recur"):
-        surplus = fitted(planted(), 8, n_restarts=5, tol=1e-4)
+    with pytest.warns(UserWarning, match="of the 8 programs did not recur"), quiet("one gene"):
+        surplus = fitted(planted(), 8, n_restarts=5, tol=1e-4, scale=True)
     assert [bar.get_height() for bar in sf.pl.stability(surplus, show=False).patches] == list(
         surplus.uns["nmf"]["stability"]
     )

@@ -10,7 +10,7 @@ from scfactor._adata.frames import as_names
 from scfactor._adata.stored import load_rank_choice
 from scfactor._docs import shared_docs
 from scfactor._messages import check_option
-from scfactor._models.nmf.rank import STABLE
+from scfactor._models.nmf.markers import STABLE
 from scfactor.pl import _canvas as canvas
 
 if TYPE_CHECKING:

@@ -84,7 +84,8 @@ def nmf_regularized(
     init
         `"nndsvd"` or `"random"`. Any further starts are random.
     n_restarts
-        Above 1, the fit starts from the consensus of so many fits, and each program gets a stability.
+        Above 1, the fit starts from the consensus of so many fits, and each program gets a stability:
+        how well its marker genes come back.
     max_iter
         The most iterations of a start, and of the finish on all cells.
     tol
@@ -113,11 +114,14 @@ def nmf_regularized(
         The programs, genes × programs, and the genes that were fitted.
     `varm["nmf_baselines"]` or, with `loss="kl"`, `varm["nmf_scalings"]`
         With several batches: genes × batches, in the order of `uns["nmf"]["design"]["batches"]`.
+    `obsm["nmf_shares"]`, `var["nmf_dispersion"]`
+        With `loss="kl"`: the shares, if there are batches, and how much each gene differs between the cells of a batch.
     `var["nmf_scale"]`
         With `scale`: the standard deviations.
     `uns["nmf"]`
         `params`, `converged`, `n_iter`, `objective`, the `penalty` that was used, `kkt_residual`,
-        `relative_error`, `variance_ratio`, `effective_rank`, `sparsity`, `lambda`; with restarts, `stability`;
+        `relative_error`, `variance_ratio`, `effective_rank`, `sparsity`, `lambda`; `lone_genes`, which names
+        the gene of each program that is only one; with restarts, `stability`;
         and with `"pairs"`, the `pairs` as they are numbered in the result.
 
     Examples

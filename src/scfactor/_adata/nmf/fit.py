@@ -15,15 +15,16 @@ from scfactor._adata.driver import Method
 from scfactor._adata.frames import as_names
 from scfactor._adata.linear import misfit_record
 from scfactor._adata.model import Model
-from scfactor._adata.nmf.model import Nmf, require_values
+from scfactor._adata.nmf.model import Nmf, batch_shares, require_values
 from scfactor._adata.nmf.options import Options
 from scfactor._engine import Runtime
 from scfactor._engine.summary import summarize
 from scfactor._messages import check_integer, check_option, resolve_rank, warn, warn_not_converged
 from scfactor._models.nmf.fit import NmfFit, fit_nmf
 from scfactor._models.nmf.losses import Settings
+from scfactor._models.nmf.markers import STABLE, lone_genes
 from scfactor._models.nmf.problem import Problem, gene_scales, sparsity_slack
-from scfactor._models.nmf.rank import CRITERIA, STABLE, choose_rank
+from scfactor._models.nmf.rank import CRITERIA, choose_rank
 from scfactor._models.nmf.regularizers import RelatedPairs
 from scfactor._models.rank import RankChoice
 
@@ -43,7 +44,9 @@ class NmfMethod(Method, Options):
         n_comps = resolve_rank(self.n_comps, data.n_cells, data.only.n_genes, default=_DEFAULT_RANK)
         data, problem, settings, records = self._prepare(data, n_comps, runtime)
         result = fit_nmf(problem, n_comps, settings)
-        _warn_about(result, settings)
+        lone = lone_genes(result.genes.programs)
+        lone_names = np.where(lone >= 0, data.only.features.names[lone], "")
+        _warn_about(result, settings, lone_names)
         alpha = float(data.n_cells if self.alpha is None else self.alpha)
         mean_usage = alpha / problem.n_cells
         programs, usages = result.genes.programs / mean_usage, result.usages
@@ -57,13 +60,18 @@ class NmfMethod(Method, Options):
             "scale": bool(self.scale),
             "batch_key": as_names(self.batch_key) or None,
         }
-        linear = settings.loss.linear_model(result.genes._replace(programs=programs), problem.scales, mean_usage)
+        genes = result.genes._replace(programs=programs)
+        linear = settings.loss.linear_model(genes, problem.scales, mean_usage)
+        is_scaled = settings.loss.models_counts and params["batch_key"]
         return data, Nmf(
             params=params,
             scores=usages,
             loadings=programs.T,
             scale=problem.scales if self.scale else None,
             sizes=programs @ problem.scales,
+            scaled_shares=batch_shares(usages, genes, problem.batch) if is_scaled else None,
+            dispersions=result.dispersions,
+            lone_genes=lone_names,
             misfits=misfit_record(linear, problem.source, problem.batch, problem.filled),
             **{settings.loss.batch_effects: result.genes.baselines.T if problem.n_batches > 1 else None},
             **_info(result, settings, problem.n_cells, mean_usage),
@@ -119,7 +127,7 @@ class NmfMethod(Method, Options):
         return data, Problem.of(source, summary, design.batch, scales), settings, records
 
 
-def _warn_about(result: NmfFit, settings: Settings) -> None:
+def _warn_about(result: NmfFit, settings: Settings, lone_names: np.ndarray) -> None:
     programs = result.genes.programs
     zeros, slack = float(np.mean(programs == 0)), 4 * sparsity_slack(programs)
     if not result.converged:
@@ -132,6 +140,11 @@ def _warn_about(result: NmfFit, settings: Settings) -> None:
         warn(
             f"{len(unstable)} of the {len(programs)} programs did not recur in the restarts, so do not interpret them: "
             f"number {', '.join(map(str, unstable + 1))}. See `pl.stability`, or lower n_comps."
+        )
+    if lone := [f"{index + 1} ({name})" for index, name in enumerate(lone_names) if name]:
+        warn(
+            f"{len(lone)} of the {len(programs)} programs are little more than one gene, however stable they are: "
+            f"number {', '.join(lone)}. Read them as that gene, or leave it out with `mask_var`."
         )
 
 

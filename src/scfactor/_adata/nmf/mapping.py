@@ -14,7 +14,14 @@ from scfactor._adata.features import Features
 from scfactor._adata.frames import column, text_array, var_table
 from scfactor._adata.matching import GeneSymbols
 from scfactor._adata.nmf.model import Nmf, Programs
-from scfactor._adata.nmf.programs import Origin, follows_abundance, sums_to_a_million, table_values, telling_genes
+from scfactor._adata.nmf.programs import (
+    Origin,
+    follows_abundance,
+    relative,
+    sums_to_a_million,
+    table_values,
+    telling_genes,
+)
 from scfactor._adata.query import Matched, read_query
 from scfactor._engine import Runtime
 from scfactor._engine.summary import Summary, summarize
@@ -47,6 +54,7 @@ def map_programs(adata: Any, given: pd.DataFrame | Nmf, request: Request, runtim
     require_finite(match.modality, summary)
     require_non_negative(match.modality, summary, "map_programs")
     query.check(match, summary)
+    programs.warn_if_false()
     coverage = whole[:, match.genes].sum(axis=1) / np.where(whole.any(axis=1), whole.sum(axis=1), 1)
     in_counts = _is_in_counts(whole, origin, request, match, summary)
     if in_counts and not (keep := telling_genes(whole[:, match.genes] * ~summary.constant_genes)).all():
@@ -66,7 +74,10 @@ def map_programs(adata: Any, given: pd.DataFrame | Nmf, request: Request, runtim
     if n_open := int(np.sum(mapped.n_iter > max_iter)):
         warn(f"map_programs stopped at max_iter={max_iter} in {n_open:,} cells. Raise max_iter.", ConvergenceWarning)
 
-    strengths, sizes = loss.mapped_strengths(mapped, matched, summary.cell_sums.sum()), programs.relative_sizes
+    strengths = loss.mapped_strengths(mapped, matched, summary.cell_sums.sum())
+    # Others' tables keep the shares of starCAT. Ours are counted in the genes that the query has.
+    is_table = isinstance(given, pd.DataFrame)
+    sizes = relative(matched @ scales if is_table and origin is not None else programs.sizes_in(match.genes))
     params = {"method": method, "tol": tol, "max_iter": max_iter, "normalize": request.normalize}
     params |= {"scale_genes": bool(np.any(scales != 1)), "gene_symbols": match.name_column}
     params |= {"loss": loss.name, "units": "counts" if in_counts else request.units}

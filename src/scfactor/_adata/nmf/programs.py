@@ -70,9 +70,14 @@ def telling_genes(programs: np.ndarray) -> np.ndarray:
     return contrast >= np.sort(contrast)[-_MOST_TPM_GENES:][0]
 
 
+def relative(sizes: np.ndarray) -> np.ndarray:
+    return sizes / (sizes.mean() or 1.0)
+
+
 def portable_table(fit: Nmf, gene_symbols: str | None) -> pd.DataFrame:
     """With programs of equal size, so that anyone's normalised usages are shares of the cell, and with their units."""
-    sizes, names = fit.relative_sizes, fit.features.spelt(gene_symbols)[fit.genes]
+    fit.warn_if_false()
+    sizes, names = relative(fit.sizes), fit.features.spelt(gene_symbols)[fit.genes]
     table = pd.DataFrame((fit.loadings[fit.genes] / np.where(sizes > 0, sizes, 1)).T, fit.component_names, names)
     table.attrs["origin"] = str(Origin.of(fit))
     if fit.scale is not None:

@@ -72,7 +72,7 @@ def fit_in_memory(
 
 
 def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[Descent, np.ndarray | None]:
-    """One fit, or the fit that starts from the consensus of several, and then also their programs."""
+    """One fit, or the fit that starts from the consensus of several, and then also their programs in halves."""
     progress, n_restarts = sample.source.runtime.progress, settings.n_restarts
     progress.plan("fitting", steps=min(settings.max_iter, _USUAL_ITERATIONS))
     objective = settings.objective(sample)
@@ -84,18 +84,30 @@ def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[D
     progress.plan("restarts", steps=n_restarts)
     alone = replace(fixed, problem=sample.for_one_thread())
 
-    def restart(seed: int) -> Descent:
-        own = replace(settings, init="random", seed=seed, tol=max(settings.tol, _RESTART_TOL))
-        return fit_in_memory(alone, own.start(alone, n_programs), own, window=_RESTART_WINDOW)
+    rough = replace(settings, init="random", tol=max(settings.tol, _RESTART_TOL), penalty=fixed.penalty, sparsity=None)
+
+    def in_half(descent: Descent, seed: int) -> np.ndarray:
+        """On the same cells even a program of noise comes back, so a start goes on with a random half of them."""
+        half, cells = alone.problem.sample(-(-sample.n_cells // 2), seed)
+        initial = (descent.state.genes, descent.state.usages[cells].T.copy())
+        found = fit_in_memory(rough.objective(half.for_one_thread()), initial, rough, window=_RESTART_WINDOW)
+        return found.state.genes.programs
+
+    def restart(seed: int) -> tuple[Descent, np.ndarray]:
+        own = replace(rough, seed=seed)
+        descent = fit_in_memory(alone, own.start(alone, n_programs), own, window=_RESTART_WINDOW)
+        return descent, in_half(descent, seed)
 
     seeds = np.random.default_rng(settings.seed).integers(2**31, size=n_restarts - 1).tolist()
-    for descent in sample.source.runtime.map(restart, seeds):
+    halves = [in_half(best, settings.seed)]
+    for descent, half in sample.source.runtime.map(restart, seeds):
+        halves.append(half)
         runs.append(descent.state.genes.programs)
         best = min(best, descent, key=lambda item: item.trace[-1])
         progress.step()
     genes = best.state.genes._replace(programs=consensus_programs(np.array(runs), best.state.genes.programs))
     initial = (genes, best.state.usages.T.copy())
-    return fit_in_memory(replace(fixed, sparsity=settings.sparsity), initial, settings), np.array(runs)
+    return fit_in_memory(replace(fixed, sparsity=settings.sparsity), initial, settings), np.array(halves)
 
 
 def _result(

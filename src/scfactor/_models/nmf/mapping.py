@@ -41,8 +41,8 @@ def map_cells(source: BlockSource, programs: np.ndarray, scales: np.ndarray, sol
 
 def project_cells(
     problem: Problem, genes: Genes, thresholds: np.ndarray, unseen: np.ndarray, dispersions: np.ndarray
-) -> np.ndarray:
-    """The usages under a fit. It takes one pass, and a second where many cells are of `unseen` batches.
+) -> tuple[np.ndarray, Genes]:
+    """The usages under a fit, and `genes` with the effects of the `unseen` batches. Many such cells take a second pass.
 
     A program's price is its threshold times its squared length, so that missing genes lower both alike.
     Baselines cannot hide the genes of a program, so they have no use for `dispersions`.
@@ -64,7 +64,8 @@ def project_cells(
             baselines, rounds = estimate(sample, targets[cells], sample.batch, baselines, rounds), _ROUNDS_ON_ALL_CELLS
         baselines = estimate(problem, targets[new], problem.batch[new], baselines, rounds)
         targets[new] -= (baselines @ programs.T)[problem.batch[new]]
-    return solve_in_memory(solver, targets, None, runtime, out=targets)
+        genes = Genes(programs, genes.baselines + baselines)
+    return solve_in_memory(solver, targets, None, runtime, out=targets), genes
 
 
 def map_counts(source: BlockSource, programs: np.ndarray, max_iter: int, tol: float) -> Mapped:
@@ -76,7 +77,7 @@ def map_counts(source: BlockSource, programs: np.ndarray, max_iter: int, tol: fl
 
 def project_counts(
     problem: Problem, genes: Genes, thresholds: np.ndarray, unseen: np.ndarray, dispersions: np.ndarray
-) -> np.ndarray:
+) -> tuple[np.ndarray, Genes]:
     """`project_cells` for a Poisson fit, whose prices are thresholds times the programs' sums."""
     programs, scalings = genes.programs, genes.baselines.copy()
     _require_room(problem.source.n_rows, len(programs))
@@ -98,7 +99,7 @@ def project_counts(
             if np.average(np.abs(scalings[unseen] / earlier - 1), weights=expected[unseen] + 1e-9) < _SCALING_TOL:
                 break
     progress.plan("scoring", cells=problem.source.n_rows)
-    return usages_of(problem, EXACT)
+    return usages_of(problem, EXACT), Genes(programs, scalings)
 
 
 @dataclass(frozen=True)

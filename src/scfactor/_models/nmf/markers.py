@@ -9,25 +9,27 @@ from scipy.special import kl_div
 
 STABLE = 0.5
 """The stability from which a program counts as found again."""
-# A program is one gene if that gene is most of it, and this part of what sets it apart from the average cell.
-_ALL_BUT_ALONE = 0.8
+# A program is one gene if that gene is most of it, and sets it apart from the average cell so many times more than
+# any other does. HBB is most of a red cell, but has HBA1 and HBA2 beside it.
+_LEAD = 10.0
 
 
-def specificity(programs: np.ndarray) -> np.ndarray:
+def specificity(programs: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
     """√(p q³), where p is the gene's part of the program, and q the program's part of the gene.
 
     By p alone, abundant genes would lead every program. By q alone, genes with a few stray counts would.
+    `sizes` are the programs' sums, if these are only some of their genes.
     """
-    parts = fractions(programs)
+    parts = fractions(programs) if sizes is None else programs / np.where(sizes > 0, sizes, 1)[:, None]
     return np.sqrt(parts * fractions(parts, axis=-2) ** 3)
 
 
 def lone_genes(programs: np.ndarray) -> np.ndarray:
     """For each program that is no more than one gene, the position of that gene, and for the others -1."""
     parts, average = fractions(programs), fractions(programs.sum(axis=0))
-    excess = fractions(kl_div(np.maximum(parts, average), average))
-    top = np.arange(len(parts)), parts.argmax(axis=1)
-    return np.where((parts[top] > 1 / 2) & (excess[top] > _ALL_BUT_ALONE), top[1], -1)
+    excess, is_most = kl_div(np.maximum(parts, average), average), parts > 1 / 2
+    is_alone = (excess * is_most).max(axis=1) > _LEAD * (excess * ~is_most).max(axis=1)
+    return np.where(is_alone, parts.argmax(axis=1), -1)
 
 
 def consensus_programs(runs: np.ndarray, first_guess: np.ndarray) -> np.ndarray:
