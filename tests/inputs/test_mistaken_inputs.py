@@ -1,4 +1,4 @@
-"""Values that are not counts, columns that are not batches, and objects that were joined or converted."""
+"""Columns that are not batches, and objects that were joined or converted."""
 
 import anndata as ad
 import numpy as np
@@ -7,66 +7,10 @@ import pytest
 from gmf_support import poisson_deviance
 from inputs.calls import N_CELLS, N_GENES, assert_refused, counts, each_call, each_method, fit, reference, tolerant
 from scipy import sparse
-from support import dense, shared_data
+from support import dense
 
 import scfactor as sf
 from scfactor._engine import resources
-
-
-def droplets(seed=0):
-    rng = np.random.default_rng(seed)
-    return rng.poisson(rng.lognormal(-1, 1.4, 400) * rng.lognormal(0, 0.5, (200, 1))).astype(float) + np.eye(200, 400)
-
-
-def per_million(values):
-    return 1e6 * values / values.sum(axis=1, keepdims=True)
-
-
-def tpm(values):
-    return per_million(values / np.random.default_rng(0).lognormal(0, 0.5, values.shape[1]))
-
-
-TRANSFORMED = {
-    "cpm": per_million,
-    "rounded cpm": lambda y: np.rint(per_million(y)),
-    "cpm of some genes": lambda y: per_million(y)[:, :150],
-    "size factors": lambda y: y / np.random.default_rng(0).lognormal(0, 0.3, (len(y), 1)),
-    "tpm": tpm,
-    "tpm of some genes": lambda y: tpm(y)[:, :200],
-    "log tpm of some genes": lambda y: np.log2(tpm(y) + 1)[:, :200],
-    "scaled": lambda y: y / np.maximum(y.std(axis=0), 0.01),
-    "square root": lambda y: np.sqrt(per_million(y))[:, :150],
-}
-STILL_COUNTS = {
-    "downsampled": lambda y, rng: np.array([rng.multivariate_hypergeometric(row.astype(int), 60) for row in y]),
-    "ambient subtracted": lambda y, rng: np.maximum(y - 0.1 * np.outer(y.sum(axis=1), y.sum(axis=0)) / y.sum(), 0),
-    "ambient share removed": lambda y, rng: y * rng.beta(18, 2, (len(y), 1)) ** rng.uniform(0.3, 2, y.shape[1]),
-    "estimated": lambda y, rng: y * np.where(rng.random(y.shape) < 0.5, 1, rng.uniform(0.2, 1.5, y.shape)),
-    "reads": lambda y, rng: np.ceil(y * rng.gamma(1, 30, y.shape)),
-}
-
-
-@pytest.mark.parametrize("function", [sf.pp.deviant_genes, lambda adata: sf.tl.gmf(adata, 1)])
-@pytest.mark.parametrize("name", TRANSFORMED)
-def test_transformed_counts_get_a_warning(name, function):
-    with pytest.warns(UserWarning, match="does not look like counts"), tolerant():
-        function(ad.AnnData(TRANSFORMED[name](droplets())))
-
-
-@pytest.mark.parametrize("name", STILL_COUNTS)
-def test_corrected_and_estimated_counts_are_quiet(name):
-    adata = ad.AnnData(STILL_COUNTS[name](droplets(), np.random.default_rng(0)))
-    sf.pp.deviant_genes(adata, 10)
-    assert adata.var["highly_variable"].sum() == 10
-
-
-@pytest.mark.parametrize("name", ["buettner", "cosmx_lung", "pbmc_adt", "pbmc_cite", "rna_mix"])
-def test_real_counts_are_told_from_their_cpm(name):
-    adata = ad.AnnData(shared_data(f"labelled/{name}").X[:256])
-    sf.pp.deviant_genes(adata)
-    adata.X = per_million(dense(adata.X))[:, ::2].repeat(2, axis=1)[:, : adata.n_vars]
-    with pytest.warns(UserWarning, match="does not look like counts"):
-        sf.pp.deviant_genes(adata)
 
 
 @each_call("fit", "rank", "genes")

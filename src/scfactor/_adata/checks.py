@@ -6,17 +6,13 @@ from typing import Any
 import numpy as np
 
 from scfactor._adata.data import RAW, Layer, Modality, layer_names, modalities_of
-from scfactor._adata.scales import LARGEST_LOG, holds_whole_counts, looks_log_normalised, sign_of_transformation
+from scfactor._adata.scales import COUNTS, LOGS, NORMALISED, SCALED, Cells, Difference, Scale, difference, sample
 from scfactor._engine.summary import Summary
 from scfactor._messages import listing, warn
 
-_LEAST_VALUES, _OTHER_UNITS = 200, 8.0
-_SCALES = {"counts": "raw counts or other unlogged values", "logs": "logged values", "scaled": "scaled values"}
-_STEPS = {
-    "counts": "Give it the counts",
-    "logs": "Run `sc.pp.normalize_total` and `sc.pp.log1p` on its counts",
-    "scaled": "Centre and scale it",
-}
+_LEAST_VALUES = 200
+# A batch may hold other types of cell than the rest, and only a few of its cells are read.
+_LEEWAY_OF_PARTS = 2.0
 
 
 def require_finite(modality: Modality, summary: Summary, *, allow_missing: bool = False) -> None:
@@ -36,33 +32,40 @@ def require_non_negative(modality: Modality, summary: Summary, who: str) -> None
     if summary.n_negative:
         raise ValueError(
             f"{who} needs non-negative values, but {modality.label} has {summary.n_negative:,} negative ones. "
-            f"It was probably scaled or centred: pass the values from before that. {_suggest_layers(modality)}"
+            f"It was probably scaled or centred: pass the values from before that. {suggest_layers(modality)}"
         )
 
 
 def require_counts(modality: Modality, summary: Summary, who: str) -> None:
     """Fractional counts pass, log-normalised values are refused, and other transformations get a warning."""
     require_non_negative(modality, summary, who)
-    has_gene_of_ones = np.any((summary.gene_max == 1) & (summary.gene_nonzero > 0))
-    if not summary.n_fractional and has_gene_of_ones:
+    if (found := transformed(modality, summary)) is None:
         return
-    top = modality.first_rows()
-    recorded = modality.layer is None and "log1p" in modality.adata.uns
-    small = summary.gene_max.max() <= LARGEST_LOG and np.nanmax(top.data, initial=0) <= LARGEST_LOG
-    if (
-        summary.n_fractional > summary.n_nonzero / 2
-        and small
-        and not holds_whole_counts(top)
-        and (recorded or looks_log_normalised(top))
-    ):
+    scale, where = found
+    if scale.base and not where:
         raise ValueError(
-            f"{who} needs raw counts, but {modality.label} looks log-normalised. {_suggest_layers(modality)}"
+            f"{who} needs raw counts, but {modality.label} looks log-normalised. {suggest_layers(modality)}"
         )
-    if sign := sign_of_transformation(top):
-        warn(
-            f"{who} needs raw counts, but {modality.label} does not look like counts: {sign}. "
-            f"The result will be much worse than from the counts. {_suggest_layers(modality)}"
-        )
+    warn(
+        f"{who} needs raw counts, but {modality.label} does not look like counts{where}: {scale.sign}. "
+        f"The result will be much worse than from the counts. {suggest_layers(modality)}"
+    )
+
+
+def transformed(modality: Modality, summary: Summary) -> tuple[Scale, str] | None:
+    """The scale of cells that cannot hold counts, and which these are unless they are all."""
+    if not summary.n_fractional and np.any((summary.gene_max == 1) & (summary.gene_nonzero > 0)):
+        return None
+    variances = (summary.gene_squares - summary.gene_sums**2 / summary.n_cells) / max(summary.n_cells - 1, 1)
+    if summary.n_fractional and np.sum(np.abs(variances - 1) < 1e-3) > max(np.sum(variances > 0) / 2, 1):
+        return Scale(NORMALISED, True, "its genes have a variance of 1, as after `scale`"), ""
+    overall, parts = sample(modality, summary)
+    scales = [part.scale() for part in parts]
+    odd = [(scale, _where(modality, part)) for scale, part in zip(scales, parts, strict=True) if scale.sign]
+    has_counts = any(scale.kind == COUNTS and scale.is_certain for scale in scales)
+    if not (odd and has_counts) and (scale := overall.scale()).sign:
+        return scale, ""
+    return next((own for own in odd if own[0].is_certain or has_counts), None)
 
 
 def warn_if_counts(modality: Modality, summary: Summary, who: str) -> None:
@@ -73,31 +76,42 @@ def warn_if_counts(modality: Modality, summary: Summary, who: str) -> None:
         )
 
 
-def scale_record(summary: Summary) -> dict[str, Any]:
-    """For `uns[key]["data_scale"]`."""
-    logged = summary.n_fractional > summary.n_nonzero / 2 and summary.gene_max.max() <= LARGEST_LOG
-    kind = "scaled" if summary.n_negative else "logs" if logged else "counts"
-    return {"kind": kind, "typical_value": float(np.sqrt(summary.gene_squares.sum() / max(summary.n_nonzero, 1)))}
+def scale_record(modality: Modality, summary: Summary, *, counts: bool = False) -> dict[str, Any]:
+    """For `uns[key]["data_scale"]`. It warns of mixed scales, unless `require_counts` has seen the `counts`."""
+    overall, parts = sample(modality, summary)
+    if parts and not counts:
+        usual = parts[0].scale()
+        for part in parts[1:]:
+            if found := _difference_of_part(part, usual, f"cells like {_first_name(modality, parts[0])!r} hold"):
+                warn(
+                    f"{modality.label} is on another scale{_where(modality, part)}: {found.text}. "
+                    "Components will show that difference. Prepare all cells alike, from their counts."
+                )
+                break
+    return overall.scale().record
 
 
-def warn_if_rescaled(modality: Modality, summary: Summary, fitted: Mapping[str, Any] | None) -> None:
-    if fitted is None or summary.n_nonzero < _LEAST_VALUES:
-        return
-    own = scale_record(summary)
-    kind, name = str(fitted["kind"]), f"The query's {modality.label}"
-    advice = "as was done for the reference, or name the right matrix with `layer=`."
-    ratio = own["typical_value"] / max(float(fitted.get("typical_value", own["typical_value"])), 1e-300)
-    if own["kind"] != kind:
-        warn(f"{name} looks like {_SCALES[own['kind']]}, but the fit read {_SCALES[kind]}. {_STEPS[kind]} {advice}")
-    elif not 1 / _OTHER_UNITS < ratio < _OTHER_UNITS:
-        warn(f"{name} is on another scale, with values {ratio:.2g} times the fit's. Normalise it {advice}")
+def warn_if_rescaled(
+    modality: Modality, summary: Summary, record: Mapping[str, Any] | None, coverage: float
+) -> Difference | None:
+    """Compare a query that has the share `coverage` of a fit's genes with the fit. Only clear differences are told."""
+    if record is None or summary.n_nonzero < _LEAST_VALUES:
+        return None
+    fitted, (overall, parts), whose = Scale.of_record(record), sample(modality, summary), "the fit read"
+    found, where = difference(overall.scale(fitted), fitted, whose, coverage), ""
+    odd = [(own, part) for part in parts if (own := _difference_of_part(part, fitted, whose, coverage))]
+    if odd and (len(odd) < len(parts) or not (found and found.is_clear)):
+        found, where = odd[0][0], _where(modality, odd[0][1])
+    if found and found.is_clear:
+        warn(
+            f"The query's {modality.label} is on another scale{where}: {found.text}. "
+            f"{_steps(fitted)} as was done for the reference, or name the right matrix with `layer=`."
+        )
+    return found
 
 
-def are_counts(modality: Modality) -> bool:
-    """Whether the values are neither logged nor centred."""
-    top = modality.first_rows().data
-    logged = np.mean(top != np.floor(top)) > 0.5 and top.max() <= LARGEST_LOG if len(top) else False
-    return not logged and not (top < 0).any()
+def is_unlogged(modality: Modality) -> bool:
+    return sample(modality)[0].scale().kind in {COUNTS, NORMALISED}
 
 
 def nothing_varies(modality: Modality, beyond: str = "") -> ValueError:
@@ -122,16 +136,15 @@ def count_absent(summary: Summary) -> int:
     return int(np.sum((sums == 0).any(axis=0) & ~summary.constant_genes & (summary.gene_min >= 0)))
 
 
-def _suggest_layers(modality: Modality) -> str:
+def suggest_layers(modality: Modality) -> str:
     adata = modality.adata
 
     def holds_counts(layer: Layer) -> bool:
         try:
-            return layer != modality.layer and holds_whole_counts(
-                modalities_of(adata, None)[0].in_layer(layer).first_rows()
-            )
+            scale = sample(modalities_of(adata, None)[0].in_layer(layer))[0].scale()
         except (ValueError, TypeError):  # there is no such matrix, or none that can be read
             return False
+        return layer != modality.layer and scale.kind == COUNTS and bool(scale.is_certain)
 
     if names := list(filter(holds_counts, layer_names(adata))):
         return f"These layers look like counts: {listing(names)}. Pass `layer={names[0]!r}`."
@@ -140,3 +153,28 @@ def _suggest_layers(modality: Modality) -> str:
     if holds_counts(None):
         return f"X looks like counts: {'pass `use_raw=False`' if modality.layer is RAW else 'leave out `layer=`'}."
     return "No layer looks like counts: keep the raw counts in one, and name it with `layer=`."
+
+
+def _difference_of_part(part: Cells, other: Scale, whose: str, coverage: float = 1.0) -> Difference | None:
+    found = difference(part.scale(other), other, whose, coverage, _LEEWAY_OF_PARTS)
+    return found if found and found.is_clear else None
+
+
+def _first_name(modality: Modality, cells: Cells) -> str:
+    return str(modality.adata.obs_names[cells.rows[0]])
+
+
+def _where(modality: Modality, part: Cells) -> str:
+    return f" in some cells, such as {_first_name(modality, part)!r}"
+
+
+def _steps(fitted: Scale) -> str:
+    """What brings counts to that scale."""
+    total = f"(target_sum={fitted.total:.0f})" if fitted.total else ""
+    base = f"(base={fitted.base:g})" if fitted.base in {2, 10} else ""
+    return {
+        COUNTS: "Give it the counts",
+        NORMALISED: f"Run `sc.pp.normalize_total{total}` on its counts",
+        LOGS: f"Run `sc.pp.normalize_total{total}` and `sc.pp.log1p{base}` on its counts",
+        SCALED: "Centre and scale it",
+    }[fitted.kind]

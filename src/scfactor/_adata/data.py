@@ -18,6 +18,7 @@ from scfactor._adata.features import Features
 from scfactor._adata.frames import column, is_mudata, own_positions, spread, var_table
 from scfactor._adata.matching import Match
 from scfactor._engine import Block, BlockSource, LocalSource, Runtime, open_source
+from scfactor._engine.block import stack
 from scfactor._engine.joined import PlacedReader
 from scfactor._engine.readers import CSC_ON_DISK, Reader, RowSubset, is_dask, make_reader
 from scfactor._messages import check_flag, listing, unknown
@@ -120,12 +121,16 @@ class Modality:
         values = PlacedReader(self.reader(), self.rows, self.n_genes)
         return LocalSource(values, len(self.rows), self.n_genes, runtime, readers)
 
-    def first_rows(self, n_rows: int = 256) -> Block:
-        """A look at the top of the matrix, with all features of the modality."""
-        matrix, n_rows = _matrix(self.adata, self.layer), min(n_rows, self.adata.n_obs)
-        top = make_reader(matrix[:n_rows] if sparse.issparse(matrix) else matrix, None)(0, n_rows)
-        columns = (self.complete or self).columns
-        return top if len(columns) == top.n_cols else top.columns(np.unique(columns[columns >= 0]))
+    def some_rows(self, rows: np.ndarray) -> tuple[Block, np.ndarray]:
+        """Rows of `adata` (ascending) with all features of the modality, and the columns of the chosen ones in them."""
+        matrix, columns = _matrix(self.adata, self.layer), (self.complete or self).columns
+        columns = np.unique(columns[columns >= 0])
+        if sparse.issparse(matrix) and matrix.format == "csc":  # a reader would convert all of it
+            matrix, rows = matrix[rows], np.arange(len(rows))
+        # A dask array would compute all that lies between the rows of one read.
+        reads = np.split(rows, np.searchsorted(rows, np.cumsum(matrix.chunks[0]))) if is_dask(matrix) else [rows]
+        reader = make_reader(matrix, None if len(columns) == matrix.shape[1] else columns)
+        return stack([reader.take(own) for own in reads if len(own)]), np.flatnonzero(np.isin(columns, self.columns))
 
     def _companion(self, layer: str) -> Any:
         if self.layer is RAW and not np.array_equal(self.columns, _columns_of_x(self.adata)[self.genes]):

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from scfactor._adata.checks import warn_if_rescaled
+from scfactor._adata.checks import transformed, warn_if_rescaled
 from scfactor._adata.data import RAW, Data, Layer, Modality, chosen_layer, divided, has_layer, modalities_of
 from scfactor._adata.design import design_of_query
 from scfactor._adata.features import GENE, KIND_COLUMNS
 from scfactor._adata.frames import Keys, check_adata, is_mudata
 from scfactor._adata.matching import GeneSymbols, Match, best_pairs
 from scfactor._adata.model import Model
+from scfactor._adata.scales import Difference
 from scfactor._adata.selection import check_modality_names, for_modality, layer_for, layer_of
 from scfactor._engine import Runtime
 from scfactor._engine.summary import Summary, summarize
@@ -56,6 +57,8 @@ class Query:
     keywords: Mapping[str, Any] | None = None
     """Those of the fit, if these are the other cells of the object that is being fitted."""
     gene_symbols: GeneSymbols = None
+    rescalings: list[Difference] = field(default_factory=list)
+    """What `check` has found. Another scale shifts many genes at once, which is then no sign of a batch."""
 
     @property
     def data(self) -> Data:
@@ -72,7 +75,8 @@ class Query:
         """And the names of the batches that the model has not seen."""
         return design_of_query(self.data, self.model.design, self.batch_key)
 
-    def check(self, own: Matched, summary: Summary) -> None:
+    def check(self, own: Matched, summary: Summary, *, counts: bool = False) -> None:
+        """With `counts`, the model has asked for counts, of any depth, and has said so if they are none."""
         abundance = self.model.abundance[own.genes]
         if self.zero_genes == "warn" and (padded := _padded_genes(summary, abundance)).any():
             names = own.modality.features.names[padded][np.argsort(-abundance[padded])]
@@ -81,19 +85,32 @@ class Query:
                 f"{listing(names, 5)}. If they were not measured, and were filled with zeros as by an outer join, pass "
                 "`zero_genes='missing'`. If the cells do lack them, pass `zero_genes='zero'`."
             )
-        warn_if_rescaled(own.modality, summary, self.model.data_scale)
+        if counts:
+            found = Difference("it holds no counts") if transformed(own.modality, summary) else None
+        else:
+            found = warn_if_rescaled(
+                own.modality, summary, self.model.data_scale, len(own.genes) / len(self.model.genes)
+            )
+        self.rescalings.extend([found] if found else [])
 
     @property
     def minds_shifts(self) -> bool:
         return self.batch_key is None and self.keywords is None and not len(self.model.design["batch_key"])
 
     def warn_if_shifted(self, shared: float) -> None:
-        if shared > _CLEAR_SHIFT and self.minds_shifts:
-            warn(
-                "The query differs from the reference in many genes at once, as another batch or condition does, and "
-                "was not corrected because the reference was fitted without batches. To correct it, pass "
-                "`batch_key=True` if it is one sample, or else the name of its batch column."
-            )
+        if not (shared > _CLEAR_SHIFT and self.minds_shifts) or any(found.is_clear for found in self.rescalings):
+            return
+        cause = (
+            f"and {self.rescalings[0].text}. Check that it was prepared as the reference was. If so, it is another "
+            "batch or condition, and"
+            if self.rescalings
+            else "as another batch or condition does, and"
+        )
+        warn(
+            f"The query differs from the reference in many genes at once, {cause} was not corrected because the "
+            "reference was fitted without batches. To correct it, pass `batch_key=True` if it is one sample, or else "
+            "the name of its batch column."
+        )
 
 
 def read_query(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from scfactor._adata.checks import are_counts
+from scfactor._adata.checks import is_unlogged
 from scfactor._adata.data import Data
 from scfactor._adata.design import read_design
 from scfactor._adata.frames import Keys, as_names
@@ -37,7 +37,7 @@ def rank_genes(adata: Any, fit: Model, layer: Any, use_raw: bool | None, batch_k
         modality = modality.in_layer(
             fitted_layer(modality, fit, part, layer_for(layer, modality, stored.values()), use_raw)
         )
-        counts, present = are_counts(modality), fit.cells_with(part)
+        counts, present = is_unlogged(modality), fit.cells_with(part)
         source = modality.without_cells(~present).open(runtime)
         tables = regress_genes(source, design, values * present[:, None], shares=fit.has_usages, counts=counts)
         if tables.n_faults:

@@ -26,6 +26,7 @@ class Summary:
     cell_sums: np.ndarray
     cell_nonzero: np.ndarray
     cell_missing: np.ndarray
+    cell_batch: np.ndarray
     n_infinite: int
     n_negative: int
     n_fractional: int
@@ -80,7 +81,7 @@ def summarize(
     low, high = np.where(has_zero, np.minimum(low, 0), low), np.where(has_zero, np.maximum(high, 0), high)
     genes = (found["batch_sums"], squares, nonzero, missing, low, high)
     n_infinite, n_negative, n_fractional = map(int, found["faults"])
-    cells = (found["cell_sums"], found["cell_nonzero"], found["cell_missing"])
+    cells = (found["cell_sums"], found["cell_nonzero"], found["cell_missing"], codes)
     return Summary(source.n_rows, *genes, *cells, n_infinite, n_negative, n_fractional)
 
 

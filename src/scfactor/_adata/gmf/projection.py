@@ -127,7 +127,7 @@ def _read(model: Gmf, query: Query, design: Design, runtime: Runtime) -> tuple[l
         if is_joint and reading.summary.empty_cells.all():
             empty.append(part.name)
             continue
-        query.check(own, reading.summary)
+        query.check(own, reading.summary, counts=part.likelihood.family.support == "counts")
         matched.append(own)
         readings.append(reading.changed(np.ones(len(own.genes), bool), part.scale))
     if not readings:

@@ -59,7 +59,7 @@ def fitted_model(
         marker_folds=usual_marker_folds(fit.sample, state) if layout.rank else None,
         totals=_totals(inputs, state),
         # Counts have a check of their own, and their depth is free.
-        data_scale=scale_record(inputs.summary)
+        data_scale=scale_record(readings[0].modality, inputs.summary)
         if len(readings) == 1 and readings[0].likelihood.family.support != "counts"
         else None,
     )

@@ -123,7 +123,7 @@ class NmfMethod(Method, Options):
                 summary = summary.for_genes(varies)
         warn_degenerate(int(np.sum(~varies)), int(summary.empty_cells.sum()), count_absent(summary))
         scales = gene_scales(summary) if self.scale else np.ones(source.n_cols)
-        records = {"design": record, "data_scale": scale_record(summary)}
+        records = {"design": record, "data_scale": scale_record(data.only, summary, counts=settings.loss.models_counts)}
         return data, Problem.of(source, summary, design.batch, scales), settings, records
 
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from scfactor._adata.checks import require_finite, require_non_negative
+from scfactor._adata.checks import require_finite, require_non_negative, suggest_layers, transformed
+from scfactor._adata.data import Modality
 from scfactor._adata.design import read_design
 from scfactor._adata.features import Features
 from scfactor._adata.frames import column, text_array, var_table
@@ -23,6 +24,7 @@ from scfactor._adata.nmf.programs import (
     telling_genes,
 )
 from scfactor._adata.query import Matched, read_query
+from scfactor._adata.scales import LOGS
 from scfactor._engine import Runtime
 from scfactor._engine.summary import Summary, summarize
 from scfactor._messages import ConvergenceWarning, listing, warn
@@ -48,6 +50,7 @@ def map_programs(adata: Any, given: pd.DataFrame | Nmf, request: Request, runtim
         table_values(given)
     origin = Origin.of(given) if isinstance(given, Nmf) else Origin.of_table(given)
     programs = given if isinstance(given, Nmf) else _as_model(given, origin, adata, reading["gene_symbols"])
+    programs = programs.with_values(data_scale=origin and origin.scale and origin.scale.record)
     query = read_query(adata, programs, runtime, owner="the programs", **reading)
     (match,), whole, names = query.matched, programs.loadings.T.astype(np.float64), text_array(programs.component_names)
     summary = summarize(match.modality.open(runtime))
@@ -57,6 +60,8 @@ def map_programs(adata: Any, given: pd.DataFrame | Nmf, request: Request, runtim
     programs.warn_if_false()
     coverage = whole[:, match.genes].sum(axis=1) / np.where(whole.any(axis=1), whole.sum(axis=1), 1)
     in_counts = _is_in_counts(whole, origin, request, match, summary)
+    if origin is None and (in_counts or request.scale_genes is None or sums_to_a_million(whole)):
+        _warn_if_logged(match.modality, summary)
     if in_counts and not (keep := telling_genes(whole[:, match.genes] * ~summary.constant_genes)).all():
         match = match.narrowed(keep)
         summary = summarize(match.modality.open(runtime))
@@ -123,7 +128,6 @@ def _as_model(given: pd.DataFrame, origin: Origin | None, adata: Any, gene_symbo
         params={},
         sizes=np.ones(len(table)),
         given_names=table.index,
-        data_scale=None if origin is None or origin.data == "values" else {"kind": origin.data},
     )
 
 
@@ -143,6 +147,17 @@ def _is_in_counts(
             "cells. Pass units='counts' to confirm that, or units='scaled' if their genes have unit variance."
         )
     return found
+
+
+def _warn_if_logged(modality: Modality, summary: Summary) -> None:
+    """Others' tables do not say what they were made from, but those of cNMF and starCAT come from counts."""
+    scale, where = transformed(modality, summary) or (None, "")
+    if scale is not None and scale.kind == LOGS:
+        warn(
+            f"{modality.label} looks like {scale}{where}, but programs like those of cNMF and starCAT are made from "
+            f"counts, and fit only counts. {suggest_layers(modality)} If yours were made from logs, say with "
+            "`scale_genes=True` or `False` whether their genes were scaled."
+        )
 
 
 def _checked(table: pd.DataFrame, query_genes: np.ndarray) -> pd.DataFrame:

@@ -98,7 +98,7 @@ class Nmf(Usages):
         source, genes, n_known = own.modality.open(runtime), own.genes, len(self.design["batches"])
         summary = summarize(source, design.batch, design.n_batches)
         require_values(own.modality, summary, loss)
-        query.check(own, summary)
+        query.check(own, summary, counts=loss.models_counts)
         self.warn_if_false()
         warn_degenerate(0, int(summary.empty_cells.sum()))
         problem = Problem.of(source, summary, design.batch, self.scales[genes])

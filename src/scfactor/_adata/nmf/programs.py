@@ -10,12 +10,18 @@ import numpy as np
 import pandas as pd
 
 from scfactor._adata.nmf.model import Nmf
+from scfactor._adata.scales import COUNTS, Scale
 from scfactor._engine.summary import Summary
 from scfactor._messages import listing
 from scfactor._models.gene_regression import PER_MILLION
 from scfactor._models.nmf.problem import gene_scales
 
-_LABEL = re.compile(r"(program|gene) \[(counts|logs|values)( scaled| kl)?\]")
+_NUMBERS = ("base", "total", "level", "gene_level")
+_LABEL = re.compile(
+    r"(?:program|gene) \[(counts|normalised|logs|values)(?: (scaled|kl))?"
+    + "".join(rf"(?: {name} (\d+(?:\.\d+)?(?:e[+-]\d+)?))?" for name in _NUMBERS)
+    + r"\]"
+)
 # The units show, and matter, only if the genes' standard deviations span so much, in natural logs, over so many genes.
 _LEAST_SPREAD, _LEAST_GENES = 0.6, 80
 _MOST_TPM_GENES = 2000
@@ -25,27 +31,33 @@ _MOST_TPM_GENES = 2000
 class Origin:
     """How a fit saw its data. It travels in the first field of a file, and in `attrs["origin"]` of a DataFrame."""
 
-    data: str
-    """"counts", "logs", or "values" if that is not known."""
+    scale: Scale | None
+    """Spelt "values" if it is not known."""
     treatment: str
     """"scaled", "kl", or nothing."""
 
     @classmethod
     def of(cls, fit: Nmf) -> Origin:
-        data = "values" if fit.data_scale is None else str(fit.data_scale["kind"])
-        return cls(data, fit.loss.name if fit.loss.models_counts else "" if fit.scale is None else "scaled")
+        if fit.loss.models_counts:
+            return cls(Scale(COUNTS), fit.loss.name)
+        return cls(fit.data_scale and Scale.of_record(fit.data_scale), "" if fit.scale is None else "scaled")
 
     @classmethod
     def parse(cls, label: str) -> Origin | None:
-        found = _LABEL.fullmatch(label)
-        return None if found is None else cls(found[2], (found[3] or "").strip())
+        if (found := _LABEL.fullmatch(label)) is None:
+            return None
+        kind, treatment, *numbers = found.groups()
+        record = {name: float(text) for name, text in zip(_NUMBERS, numbers, strict=True) if text}
+        return cls(None if kind == "values" else Scale.of_record(record | {"kind": kind}), treatment or "")
 
     @classmethod
     def of_table(cls, table: pd.DataFrame) -> Origin | None:
         return cls.parse(f"program [{table.attrs.get('origin')}]")
 
     def __str__(self) -> str:
-        return f"{self.data} {self.treatment}".strip()
+        record = {"kind": "values"} if self.scale is None else self.scale.record
+        numbers = [f"{name} {record[name]:.6g}" for name in _NUMBERS if record.get(name)]
+        return " ".join(filter(None, [record["kind"], self.treatment, *numbers]))
 
 
 def sums_to_a_million(programs: np.ndarray) -> bool:

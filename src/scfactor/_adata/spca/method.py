@@ -154,7 +154,7 @@ class CovarianceMethod(Method):
                 "scores": score_cells(moments.source, weights, moments.design, regression, self.centred)[0],
                 "operator": "products" if moments.gram is None else "gram",
                 "misfits": misfit_record(linear, moments.source, moments.design.batch, ~summary.empty_cells),
-                "data_scale": scale_record(summary),
+                "data_scale": scale_record(inputs.data.only, summary),
             }
         params = {name: value.tolist() if hasattr(value, "tolist") else value for name, value in vars(self).items()}
         params |= {name: as_names(getattr(self, name)) or None for name in ("batch_key", "covariates")}
