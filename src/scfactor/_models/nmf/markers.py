@@ -14,14 +14,14 @@ STABLE = 0.5
 _LEAD = 10.0
 
 
-def specificity(programs: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
-    """√(p q³), where p is the gene's part of the program, and q the program's part of the gene.
+def specificity(programs: np.ndarray, sizes: np.ndarray | None = None, power: float = 2) -> np.ndarray:
+    """√p · q², where p is the gene's part of the program, and q the program's part of the gene.
 
     By p alone, abundant genes would lead every program. By q alone, genes with a few stray counts would.
     `sizes` are the programs' sums, if these are only some of their genes.
     """
     parts = fractions(programs) if sizes is None else programs / np.where(sizes > 0, sizes, 1)[:, None]
-    return np.sqrt(parts * fractions(parts, axis=-2) ** 3)
+    return np.sqrt(parts) * fractions(parts, axis=-2) ** power
 
 
 def lone_genes(programs: np.ndarray) -> np.ndarray:
@@ -78,7 +78,8 @@ def _matches(cosines: np.ndarray) -> np.ndarray:
 
 
 def _markers(programs: np.ndarray) -> np.ndarray:
-    return _unit(specificity(programs))
+    """Rare genes weigh less than in a list of top genes, since they are what differs between fits by chance."""
+    return _unit(specificity(programs, power=1.5))
 
 
 def _unit(programs: np.ndarray) -> np.ndarray:
