@@ -255,6 +255,26 @@ def write_programs(case, data):
     return table
 
 
+@reads("tl.name_components")
+def name_components(case, data):
+    found = sf.get.scores(sf.tl.name_components(data, {1: "first"}, case.key, copy=True), case.key)
+    np.testing.assert_array_equal(found["first"], sf.get.scores(data, case.key).iloc[:, 0])
+    return found
+
+
+@reads("tl.compare")
+def compare(case, data):
+    """With the types as conditions, the means of the samples give back those of the cells."""
+    data = data.copy()
+    data.obs["part"] = np.arange(N_CELLS) // 30
+    sf.tl.compare(data, "type", sample_key=["type", "part"], key=case.key, kinds="component")
+    found = sf.get.comparison(data).query("contrast == 'B vs A'").set_index("name")["effect"]
+    values = (sf.get.usages if is_nmf(case) else sf.get.scores)(data, case.key)
+    means = values.groupby(TRUTH.obs["type"], observed=True).mean()
+    assert_near(found, (means.loc["B"] - means.loc["A"])[found.index], 1e-4)
+    return found
+
+
 @reads("warm start", is_gmf)
 def warm_start(case, data):
     with quiet("pull"):
@@ -412,4 +432,5 @@ def test_no_keyword_is_missing_from_the_grid(method):
 def test_no_function_is_missing_from_the_grid():
     public = {f"{name}.{function}" for name in ("get", "pl", "tl", "io") for function in getattr(sf, name).__all__}
     read_no_fit = {f"tl.{fit.__name__}" for fit in FITS.values()} | {"io.read_programs"}
+    read_no_fit |= {"get.comparison", "pl.comparison"}
     assert public - read_no_fit == READERS.keys() - {"warm start"}

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
+from conditions_support import study
 from scipy import sparse
 from support import ROOT, as_mudata, quiet, write
 
@@ -80,7 +81,14 @@ def write_like_cell_ranger(name):
         file["matrix/shape"] = counts.shape[::-1]
 
 
+def treated():
+    adata = study()
+    adata.obs = adata.obs.rename(columns={"drug": "condition", "type": "cell_type"})
+    return adata
+
+
 OBJECTS = {
+    "study": treated,
     "adata": lambda: analysed().copy(),
     "fitted": analysed,
     "reference": lambda: blood()[:250].copy(),

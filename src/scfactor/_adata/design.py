@@ -13,7 +13,7 @@ from scfactor._adata.data import Data
 from scfactor._adata.frames import Keys, as_names, has_column, text_array
 from scfactor._engine.resources import require_memory
 from scfactor._messages import listing, warn
-from scfactor._models.design import Design, group_means
+from scfactor._models.design import Design, independent_columns
 
 Columns = Callable[[str], pd.Series]
 """From the name of a column to its values."""
@@ -32,19 +32,19 @@ class Batches:
     levels: np.ndarray
 
 
-def read_batches(data: Data, batch_key: Keys, *, absorbing: bool = False) -> Batches:
+def read_batches(data: Data, batch_key: Keys, *, absorbing: bool = False, word: str = "batch") -> Batches:
     """`absorbing` says that a batch of one cell explains all of that cell, and leaves nothing for a component."""
     codes, levels = np.zeros(data.n_cells, np.int64), [""]
     for position, name in enumerate(names := as_names(batch_key)):
-        own_codes, own_levels = _factorize(_complete(data.obs_column(name), f"Batch column {name!r}"))
+        own_codes, own_levels = factorize(complete(data.obs_column(name), f"{word.capitalize()} column {name!r}"))
         if len(names) > 1:  # or two combinations could get one name
             own_levels = [level.replace("\\", "\\\\").replace("|", "\\|") for level in own_levels]
         codes, pairs = pd.factorize(codes * len(own_levels) + own_codes, sort=True)
         joint = " | " if position else ""
         levels = [levels[pair // len(own_levels)] + joint + own_levels[pair % len(own_levels)] for pair in pairs]
     if names:
-        what = f"The batch column {listing(names)}"
-        _check_levels(what, len(levels), data.n_cells, absorbing, "A batch is a sample or a run that many cells share.")
+        what = f"The {word} column {listing(names)}"
+        _check_levels(what, len(levels), data.n_cells, absorbing, f"A {word} is shared by many cells.")
         way_round = "Choose a coarser `batch_key`, or fewer genes with `mask_var`."
         require_memory(
             _BYTES_PER_BATCH_AND_GENE * len(levels) * len(data.places),
@@ -113,11 +113,11 @@ class Encoding:
         terms = [np.empty((length, 0))]
         for name in dict.fromkeys(self.columns[self.kept]):
             own = self.columns == name
-            values = _complete(columns(name), f"Covariate {name!r}")
+            values = complete(columns(name), f"Covariate {name!r}")
             if self.numeric[own][0]:
                 terms.append(finite_numbers(values, f"Covariate {name!r}")[:, None])
                 continue
-            codes, levels = _factorize(values)
+            codes, levels = factorize(values)
             if unseen := sorted(set(levels) - set(self.levels[own])):
                 raise ValueError(f"Covariate {name!r} has levels that the fit did not see: {listing(unseen)}.")
             terms.append((text_array(levels)[:, None] == self.levels[own & self.kept])[codes])
@@ -131,18 +131,18 @@ def read_covariates(
     terms: list[tuple[str, str, bool, bool]] = []
     spans_constant = groups is not None
     for name in as_names(keys):
-        values = _complete(columns(name), f"Covariate {name!r}")
-        if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
+        values = complete(columns(name), f"Covariate {name!r}")
+        if is_quantity(values):
             terms.append((name, "", True, True))
         else:
-            levels = _factorize(values)[1]
+            levels = factorize(values)[1]
             _check_text_covariate(name, levels, len(values))
             terms += [(name, level, False, index > 0 or not spans_constant) for index, level in enumerate(levels)]
             spans_constant = True
     texts = (text_array(term[field] for term in terms) for field in (0, 1))
     encoding = Encoding(*texts, *(np.array([term[field] for term in terms], bool) for field in (2, 3)))
     matrix = encoding.apply(columns, length)
-    needed = _independent_columns(matrix, groups)
+    needed = independent_columns(matrix, groups)
     if not needed.all():
         warn(
             f"Redundant covariates are left out: {listing(encoding.names[~needed])}. "
@@ -169,19 +169,22 @@ def read_design(
     return Design(batches.codes, len(batches.levels), matrix), record
 
 
-def design_of_query(data: Data, record: Mapping[str, Any], batch_key: Keys | bool) -> tuple[Design, np.ndarray | None]:
-    """New cells under a stored design, whose batches come before the unseen ones, and the names of the latter.
-
-    `batch_key` defaults to the fit's. A query without those columns is one unseen batch, as it is for `True`.
-    """
-    known, fitted_keys = text_array(record["batches"]), list(record["batch_key"])
+def batch_columns_of_query(data: Data, record: Mapping[str, Any], batch_key: Keys | bool) -> list[str] | None:
+    """By default the fit's. A query without those is one unseen batch, as it is for `True`, which gives `None`."""
     if not isinstance(batch_key, bool | None):
-        batches = read_batches(data, batch_key)
-    elif not batch_key and all(has_column(data.whole, "obs", name) for name in fitted_keys):
-        batches = read_batches(data, fitted_keys)
+        return as_names(batch_key)
+    has_all = all(has_column(data.whole, "obs", name) for name in record["batch_key"])
+    return list(record["batch_key"]) if has_all and not batch_key else None
+
+
+def design_of_query(data: Data, record: Mapping[str, Any], batch_key: Keys | bool) -> tuple[Design, np.ndarray | None]:
+    """New cells under a stored design, whose batches come before the unseen ones, and the names of the latter."""
+    known, columns = text_array(record["batches"]), batch_columns_of_query(data, record, batch_key)
+    if columns is not None:
+        batches = read_batches(data, columns)
     else:
         if not batch_key:
-            warn(f"The query has no column {listing(fitted_keys)}, so all its cells count as one new batch.")
+            warn(f"The query has no column {listing(record['batch_key'])}, so all its cells count as one new batch.")
         name = "query" + "+" * max(map(len, known)) if "query" in known else "query"
         batches = Batches(np.zeros(data.n_cells, np.int32), text_array([name]))
     seen = set(known)
@@ -190,6 +193,10 @@ def design_of_query(data: Data, record: Mapping[str, Any], batch_key: Keys | boo
     codes = np.array([position[level] for level in batches.levels], np.int32)[batches.codes]
     design = Design(codes, len(levels), Encoding.from_uns(record["covariates"]).apply(data.obs_column, data.n_cells))
     return design, levels[len(known) :] if len(levels) > len(known) else None
+
+
+def is_quantity(values: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
 
 
 def finite_numbers(values: Any, what: str) -> np.ndarray:
@@ -202,13 +209,13 @@ def finite_numbers(values: Any, what: str) -> np.ndarray:
     return numbers
 
 
-def _complete(values: pd.Series, what: str) -> pd.Series:
+def complete(values: pd.Series, what: str) -> pd.Series:
     if n_missing := int(values.isna().sum()):
         raise ValueError(f"{what} has {n_missing:,} missing values. Fill them, or drop those rows.")
     return values.infer_objects() if values.dtype == object else values
 
 
-def _factorize(values: pd.Series) -> tuple[np.ndarray, list[str]]:
+def factorize(values: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Codes and the used levels as text, where 1.0 reads as 1 so that it matches in another file."""
     categorical = pd.Categorical(values)
     used = np.bincount(categorical.codes, minlength=len(categorical.categories)) > 0
@@ -220,21 +227,3 @@ def _factorize(values: pd.Series) -> tuple[np.ndarray, list[str]]:
         alike = listing(texts[np.bincount(merged) > 1])
         warn(f"{values.name!r} holds {alike} both as text and as another type. Each counts as one level.")
     return merged[np.cumsum(used) - 1][categorical.codes], list(texts)
-
-
-def _independent_columns(matrix: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
-    """Marks each column that is not a combination of the group indicators and the marked ones before it."""
-    needed = np.zeros(matrix.shape[1], bool)
-    if not matrix.shape[1]:
-        return needed
-    size = np.einsum("ij,ij->j", matrix, matrix)
-    if groups is not None:
-        matrix = matrix - group_means(matrix, groups, int(groups.max()) + 1)[groups]
-    gram = matrix.T @ matrix
-    spread = gram.diagonal().copy()
-    for index in range(len(needed)):
-        pivot = gram[index, index]
-        needed[index] = pivot > max(1e-9 * spread[index], 1e-24 * size[index])
-        if needed[index]:
-            gram = gram - np.outer(gram[index], gram[index]) / pivot
-    return needed

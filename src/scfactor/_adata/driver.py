@@ -139,6 +139,8 @@ def projection(cells: Query, key_added: str | None, runtime: Runtime) -> Model:
         method=fit.method,
         params=cells.params | scored.params,
         n_genes=len(cells.data.places),
+        design={"batch_key": cells.batch_columns, "covariates": fit.design["covariates"]},
+        given_names=fit.given_names,
         reference_key=fit.key,
         reference_id=fit.fit_id,
     )

@@ -40,6 +40,11 @@ def text_array(values: Any) -> np.ndarray:
     return np.array([str(value) for value in values], dtype=object)
 
 
+def categories(codes: np.ndarray, names: Any) -> pd.Categorical:
+    """In the form that every supported anndata writes."""
+    return pd.Categorical.from_codes(codes, pd.Index(text_array(names), dtype=object))
+
+
 def has_column(adata: AnnData, axis: str, name: str) -> bool:
     return name in getattr(adata, axis).columns or bool(_modality_columns(adata, axis, name))
 

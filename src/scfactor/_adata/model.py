@@ -10,12 +10,13 @@ import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from scfactor._adata.frames import spread
-from scfactor._messages import check_option
+from scfactor._messages import check_option, unknown
 
 if TYPE_CHECKING:
     from scfactor._adata.query import Query
@@ -163,6 +164,16 @@ class Model:
         return self.reference_key is not None
 
     @property
+    def origin_id(self) -> str:
+        """That of the fit whose components these are."""
+        return self.reference_id or self.fit_id
+
+    @property
+    def known_design(self) -> Mapping[str, Any] | None:
+        """A projection of format 1 or 2 has none."""
+        return self.value_of(replace(Model.design, optional=True))
+
+    @property
     def linear_scores(self) -> np.ndarray:
         """The scores that go with the loadings, also where the embedding is something else."""
         return self.scores
@@ -185,6 +196,18 @@ class Model:
         if self.given_names is not None:
             return [str(name) for name in self.given_names]
         return [f"{self.key}_{index + 1}" for index in range(self.scores.shape[1])]
+
+    def position_of(self, component: Any) -> int:
+        """From its name, its name before it was given one, or its number from 1."""
+        names = self.component_names
+        if isinstance(component, str):
+            plain = self.with_values(given_names=None).component_names
+            if component not in names + plain:
+                raise KeyError(unknown("component", component, names))
+            return (names + plain).index(component) % len(names)
+        if isinstance(component, bool) or not isinstance(component, Integral) or not 1 <= int(component) <= len(names):
+            raise ValueError(f"components are names, or numbers from 1 to {len(names)}; got {component!r}.")
+        return int(component) - 1
 
     @property
     def modalities(self) -> list[str]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from scfactor._adata.checks import transformed, warn_if_rescaled
 from scfactor._adata.data import RAW, Data, Layer, Modality, chosen_layer, divided, has_layer, modalities_of
-from scfactor._adata.design import design_of_query
+from scfactor._adata.design import batch_columns_of_query, design_of_query
 from scfactor._adata.features import GENE, KIND_COLUMNS
 from scfactor._adata.frames import Keys, check_adata, is_mudata
 from scfactor._adata.matching import GeneSymbols, Match, best_pairs
@@ -70,6 +70,10 @@ class Query:
         symbols = self.gene_symbols
         columns = [name or "" for name in symbols] if isinstance(symbols, tuple) else symbols
         return self.data.params | {"gene_symbols": columns, "zero_genes": self.zero_genes}
+
+    @property
+    def batch_columns(self) -> list[str]:
+        return batch_columns_of_query(self.data, self.model.design, self.batch_key) or []
 
     def design(self) -> tuple[Design, np.ndarray | None]:
         """And the names of the batches that the model has not seen."""

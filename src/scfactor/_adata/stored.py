@@ -15,7 +15,7 @@ from anndata import AnnData
 
 from scfactor._adata.data import modalities_of
 from scfactor._adata.features import Features
-from scfactor._adata.frames import as_array, column, has_column, is_mudata, var_table
+from scfactor._adata.frames import as_array, categories, column, has_column, is_mudata, var_table
 from scfactor._adata.gmf.model import Gmf
 from scfactor._adata.model import AFTER_JOINING, Field, Model
 from scfactor._adata.nmf.model import Nmf, Programs
@@ -37,15 +37,20 @@ def load_fit(adata: AnnData, key: str | None) -> Model:
     return load(adata, key, Model)
 
 
-def load(adata: AnnData, key: str | None, kind: type[M]) -> M:
-    """The model under `key` (or its `obsm` name), or else "gmf" or the only one. It must be of that `kind`."""
-    keys, methods = stored_keys(adata), [name for name, model in MODELS.items() if issubclass(model, kind)]
+def load(adata: AnnData, key: str | None, *kinds: type[M]) -> M:
+    """The model under `key` (or its `obsm` name), or else "gmf" or the only one. It must be of one of the `kinds`."""
+    # Without a key the first kind goes before the others.
+    keys, methods = stored_keys(adata), [name for name, model in MODELS.items() if issubclass(model, kinds)]
     if not keys:
         raise KeyError(
             f"This object holds no fit{f' {key!r}' if key else ''}. Run one first, such as `sf.tl.gmf(adata)`."
         )
     if key is None:
-        keys = [name for name in keys if str(adata.uns[name].get("method")) in methods] or keys
+        of_kinds = (
+            [name for name in keys if issubclass(MODELS.get(str(adata.uns[name].get("method")), Model), kind)]
+            for kind in kinds
+        )
+        keys = next(filter(None, of_kinds), keys)
         keys = ["gmf"] if "gmf" in keys else keys
         if len(keys) > 1:
             raise KeyError(f"This object holds several fits: {listing(keys)}. Choose one with `key=`.")
@@ -123,6 +128,22 @@ def load_rank_choice(adata: AnnData, key: str | None) -> Mapping[str, Any]:
     if key is None:
         raise KeyError(f"This object holds several choices of rank: {listing(records)}. Choose one with `key=`.")
     raise KeyError(unknown("choice of rank", key, records))
+
+
+def load_comparison(adata: AnnData, key: str) -> tuple[Mapping[str, Any], np.ndarray | None]:
+    """What `tl.compare` has recorded, with the components under today's names, and each cell's unit."""
+    fits = stored_keys(adata)
+    keys = [name for name, item in adata.uns.items() if isinstance(item, Mapping) and "untested_groups" in item]
+    if key not in keys:
+        raise KeyError(unknown("comparison", key, keys) + " `sf.tl.compare` makes one." * (not keys))
+    _check_format("This comparison", record := in_memory(adata.uns[key]))
+    table, tested = record["table"].reset_index(drop=True), record.get("components")
+    if tested and tested["key"] in fits and (fit := load_fit(adata, tested["key"])).origin_id == tested["fit_id"]:
+        names, now = table["name"].astype(object), dict(zip(tested["names"], fit.component_names, strict=True))
+        table["name"] = categories(*pd.factorize(names.mask(table["kind"] == "component", names.map(now))))
+        tested["names"] = fit.component_names
+    units = column(adata, "obs", f"{key}_unit") if has_column(adata, "obs", f"{key}_unit") else None
+    return record | {"table": table}, None if units is None else units.fillna(-1).to_numpy(np.int32)
 
 
 def _check_format(what: str, record: Mapping[str, Any]) -> None:

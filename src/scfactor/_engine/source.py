@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from scfactor._engine.block import Block, stack
+from scfactor._engine.jit import exact_kernel
 from scfactor._engine.readers import BlockReader, Reader
 from scfactor._engine.runtime import Runtime
 
@@ -20,10 +21,13 @@ Sums = dict[str, Any]
 
 
 class GroupSums(NamedTuple):
-    """Sums for some of `n_groups` groups (batches, say): `values[i]` belongs to the distinct `groups[i]`."""
+    """Sums for some of `n_groups` groups (batches, say): `values[i]` belongs to the distinct `groups[i]`.
+
+    Where sums would be larger than the block that they come from, `values` is that block, with a group for each row.
+    """
 
     groups: np.ndarray
-    values: np.ndarray
+    values: np.ndarray | Block
     n_groups: int
 
 
@@ -51,13 +55,23 @@ class Partial:
     rows: Rows = field(default_factory=dict)
 
 
+@exact_kernel
+def _add_rows(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, groups: np.ndarray, sums: np.ndarray) -> None:
+    for i in range(len(groups)):
+        own = sums[groups[i]]
+        for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            own[np.uint32(indices[p])] += data[p] if abs(data[p]) < np.inf else 0
+
+
 def add_into(total: Sums, part: Sums) -> Sums:
     """Add `part`, which stays as it is, to `total`."""
     for name, value in part.items():
         if isinstance(value, GroupSums):
             if name not in total:
                 total[name] = np.zeros((value.n_groups, *value.values.shape[1:]))
-            if len(value.groups) == value.n_groups and np.all(np.diff(value.groups) > 0):
+            if isinstance(value.values, Block):
+                _add_rows(*value.values.csr, value.groups, total[name])
+            elif len(value.groups) == value.n_groups and np.all(np.diff(value.groups) > 0):
                 total[name] += value.values
             else:
                 total[name][value.groups] += value.values

@@ -7,8 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from scfactor._engine.block import Block, as_block
-from scfactor._engine.jit import exact_kernel
+from scfactor._engine.jit import exact_kernel, plain
 from scfactor._engine.source import BlockSource, GroupSums, Largest, Partial, Rows, present_groups
+
+# Up to so many sums cost a block next to nothing.
+_FEW_SUMS = 2**17
 
 
 @dataclass(frozen=True)
@@ -89,13 +92,16 @@ def _summarize_block(block: Block, rows: Rows, n_batches: int) -> Partial:
     if "weight" in rows:
         block = _hide_weightless(block, rows["weight"])
     present, local = present_groups(rows["batch"])
+    if is_scattered := len(present) * block.n_cols > max(len(block.data), _FEW_SUMS):
+        present, local = present[:1], np.zeros_like(local)
     sums, genes = np.zeros((len(present), block.n_cols)), np.zeros((block.n_cols, 3))
     extremes = np.tile(np.array([np.inf, -np.inf], np.float32), (block.n_cols, 1))
     cell_sums, cell_nonzero = np.zeros(block.n_rows), np.zeros(block.n_rows, np.int32)
     faults = _accumulate(*block.csr, local, sums, genes, extremes, cell_sums, cell_nonzero)
     gaps = np.flatnonzero(np.isnan(block.data)) if genes[:, 2].any() else np.empty(0, np.int64)
     cell_missing = np.diff(np.searchsorted(gaps, block.indptr)).astype(np.int32)
-    totals = {"batch_sums": GroupSums(present, sums, n_batches), "genes": genes, "faults": np.array(faults)}
+    by_batch = (plain(rows["batch"], np.int32), block) if is_scattered else (present, sums)
+    totals = {"batch_sums": GroupSums(*by_batch, n_batches), "genes": genes, "faults": np.array(faults)}
     return Partial(
         totals | {"extremes": Largest(extremes * np.array([-1, 1], np.float32))},
         {"cell_sums": cell_sums, "cell_nonzero": cell_nonzero, "cell_missing": cell_missing},

@@ -44,3 +44,21 @@ def group_sums(values: np.ndarray, groups: np.ndarray, n_groups: int, weights: n
         length = len(groups[own])
         sums += sparse.csc_array((weights[own], groups[own], np.arange(length + 1)), (n_groups, length)) @ values[own]
     return sums
+
+
+def independent_columns(matrix: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
+    """Marks each column that is not a combination of the group indicators and the marked ones before it."""
+    needed = np.zeros(matrix.shape[1], bool)
+    if not matrix.shape[1]:
+        return needed
+    size = np.einsum("ij,ij->j", matrix, matrix)
+    if groups is not None:
+        matrix = matrix - group_means(matrix, groups, int(groups.max()) + 1)[groups]
+    gram = matrix.T @ matrix
+    spread = gram.diagonal().copy()
+    for index in range(len(needed)):
+        pivot = gram[index, index]
+        needed[index] = pivot > max(1e-9 * spread[index], 1e-24 * size[index])
+        if needed[index]:
+            gram = gram - np.outer(gram[index], gram[index]) / pivot
+    return needed

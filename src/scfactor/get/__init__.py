@@ -1,6 +1,7 @@
 """Tables from stored fits."""
 
 from scfactor.get._coefficients import coefficients
+from scfactor.get._comparison import comparison
 from scfactor.get._fitted import fitted
 from scfactor.get._loadings import loadings
 from scfactor.get._reference import reference
@@ -12,6 +13,7 @@ from scfactor.get._usages import usages
 
 __all__ = [
     "coefficients",
+    "comparison",
     "fitted",
     "loadings",
     "reference",

@@ -25,6 +25,9 @@ def fitted(
 ) -> pd.DataFrame:
     """The fitted means of a GMF fit, which also impute the missing entries and modalities.
 
+    Fitted values are not for tests: cells share their errors, and `without` also removes a condition that the batches
+    imply. Use :func:`~scfactor.tl.compare`.
+
     A gene that you name, and that the fit did not choose, is read from the data and regressed on the stored scores.
 
     Parameters

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from scfactor._adata.model import Model
 from scfactor._adata.nmf.model import Nmf
 from scfactor._adata.nmf.programs import Origin, portable_table, table_values
+from scfactor._adata.spca.model import SparseComponents
 from scfactor._adata.stored import load
 from scfactor._docs import shared_docs
 from scfactor._messages import check_option
@@ -34,13 +36,14 @@ def write_programs(
     Values keep all their digits. A name that a spreadsheet would take for a formula gets a leading
     apostrophe, which `read_programs` removes. An existing file is replaced only by a complete one.
 
-    The programs of a fit are brought to the same size, so that usages from the file are shares of the cell, and the
-    first field records their units. A fit with `scale=True` also writes its gene scales, as `<name>.scales.tsv`.
+    The programs of an NMF fit are brought to the same size, so that usages from the file are shares of the cell, and
+    the first field records their units. A fit with `scale=True` also writes its gene scales, as `<name>.scales.tsv`.
 
     Parameters
     ----------
     programs
-        A programs × genes DataFrame, or an object with an NMF fit, of which the fitted genes are written.
+        A programs × genes DataFrame, or an object with a fit by NMF, sparse PCA or EBCD, of which the fitted genes
+        are written. The last two give their signed loadings.
     path
         Ends in `.tsv`, `.txt` or `.tab` for tabs, or `.csv` for commas, and may add `.gz`.
     {key}
@@ -62,7 +65,7 @@ def write_programs(
     name = path.name.lower()
     separator = _SEPARATORS[check_option("file ending", Path(name.removesuffix(".gz")).suffix, _SEPARATORS)]
     if isinstance(programs, AnnData):
-        programs = portable_table(load(programs, key, Nmf), gene_symbols)
+        programs = _table_of(load(programs, key, Nmf, SparseComponents), gene_symbols)
     elif key is not None or gene_symbols is not None:
         raise ValueError("`key` and `gene_symbols` refer to a fit, so `programs` must be an AnnData object.")
     table_values(programs)
@@ -71,6 +74,12 @@ def write_programs(
     if "scales" in programs.attrs:
         _replace(scales_path(path), _as_bytes(pd.DataFrame(programs.attrs["scales"], ["scale"]), "rows", "\t", ""))
     _replace(path, gzip.compress(content, mtime=0) if name.endswith(".gz") else content)
+
+
+def _table_of(fit: Model, gene_symbols: str | None) -> pd.DataFrame:
+    if isinstance(fit, Nmf):
+        return portable_table(fit, gene_symbols)
+    return pd.DataFrame(fit.loadings[fit.genes].T, fit.component_names, fit.features.spelt(gene_symbols)[fit.genes])
 
 
 def _as_bytes(programs: pd.DataFrame, genes_in: str, separator: str, units: str) -> bytes:

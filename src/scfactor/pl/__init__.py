@@ -1,6 +1,7 @@
 """Plots of stored fits. Matplotlib is imported when the first one is drawn."""
 
 from scfactor.pl._batches import batches
+from scfactor.pl._comparison import comparison
 from scfactor.pl._convergence import convergence
 from scfactor.pl._covariates import covariates
 from scfactor.pl._loadings import loadings
@@ -16,6 +17,7 @@ from scfactor.pl._variance_explained import variance_explained
 
 __all__ = [
     "batches",
+    "comparison",
     "convergence",
     "covariates",
     "loadings",

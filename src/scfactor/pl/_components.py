@@ -1,15 +1,12 @@
 """The components of a stored fit, as plots choose and describe them."""
 
 from collections.abc import Iterable
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
 from scfactor._adata.model import MEASURES, Model
 from scfactor._adata.stored import load_fit
-from scfactor._messages import unknown
 
 Components = int | str | Iterable[int | str] | None
 
@@ -26,17 +23,7 @@ def choose(fit: Model, components: Components, most: int | None = None) -> list[
     wanted = list(components) if isinstance(components, Iterable) and not isinstance(components, str) else [components]
     if not wanted:
         raise ValueError("components is empty. Give names, or numbers from 1.")
-    return [_position(item, names) for item in wanted]
-
-
-def _position(item: Any, names: list[str]) -> int:
-    if isinstance(item, str):
-        if item not in names:
-            raise KeyError(unknown("component", item, names))
-        return names.index(item)
-    if isinstance(item, bool) or not isinstance(item, Integral) or not 1 <= int(item) <= len(names):
-        raise ValueError(f"components are names, or numbers from 1 to {len(names)}; got {item!r}.")
-    return int(item) - 1
+    return [fit.position_of(item) for item in wanted]
 
 
 def score_word(fit: Model) -> str:

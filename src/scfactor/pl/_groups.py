@@ -19,6 +19,13 @@ class Groups:
         codes, levels = pd.factorize(labels, sort=True)
         return cls(codes, [str(level) for level in levels], np.bincount(codes + 1, minlength=1)[1:])
 
+    def crossed(self, other: "Groups") -> "Groups":
+        """The combinations that occur."""
+        pairs = pd.Series(self.codes * len(other.names) + other.codes, dtype="Int64")
+        both = Groups.of(pairs.mask((self.codes < 0) | (other.codes < 0)))
+        places = (divmod(int(pair), len(other.names)) for pair in both.names)
+        return Groups(both.codes, [f"{self.names[own]}, {other.names[theirs]}" for own, theirs in places], both.sizes)
+
     def means(self, values: np.ndarray) -> np.ndarray:
         """Of one value per cell."""
         return np.bincount(self.codes + 1, values, len(self.names) + 1)[1:] / self.sizes

@@ -1,11 +1,14 @@
 from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.frames import column
+from scfactor._adata.frames import as_names, column
 from scfactor._adata.model import Model
 from scfactor._docs import shared_docs
 from scfactor._messages import check_flag, check_option
@@ -23,7 +26,7 @@ _MOST_GROUPS, _MOST_FLOAT_GROUPS = 2000, 50
 @shared_docs
 def scores_by_group(
     adata: AnnData,
-    groupby: str,
+    groupby: str | Sequence[str],
     key: str | None = None,
     *,
     components: Components = None,
@@ -39,7 +42,8 @@ def scores_by_group(
     ----------
     {fitted}
     groupby
-        A column of `obs`, such as clusters. Cells without a label are in no group.
+        A column of `obs`, such as clusters, or several whose combinations are the groups, such as the cell type
+        and the condition. Cells without a label are in no group.
     {key}
     components
         Names, or numbers from 1. By default all for a heatmap, and the first 4 for boxes.
@@ -66,18 +70,25 @@ def scores_by_group(
     """
     fit, boxes = load_with_cells(adata, key), check_option("kind", kind, ("heatmap", "box")) == "box"
     chosen = choose(fit, components, canvas.n_panels(ax, 4) if boxes else None)
-    labels, standardize = column(adata, "obs", groupby), check_flag("standardize", standardize)
-    most = _MOST_FLOAT_GROUPS if labels.dtype.kind == "f" else _MOST_GROUPS
-    if not 0 < (count := labels.nunique()) <= most:
-        raise ValueError(
-            f"obs[{groupby!r}] has {count:,} different values, but can make only 1 to {most:,} groups. "
-            "For a numeric column, use `pl.covariates`, or bin it with `pandas.qcut`."
-        )
-    groups, title = Groups.of(labels), canvas.shorten(groupby, 20)
+    standardize, columns = check_flag("standardize", standardize), as_names(groupby)
+    if not columns:
+        raise ValueError("groupby is empty. Give at least one column of obs.")
+    groups = reduce(Groups.crossed, (_groups(column(adata, "obs", name)) for name in columns))
+    title = ", ".join(canvas.shorten(name, 20) for name in columns)
     axes = (
         _boxes(ax, fit, chosen, groups, title) if boxes else [_means(ax, fit, chosen, groups, title, standardize, cmap)]
     )
     return canvas.finish(axes, ax, show)
+
+
+def _groups(labels: pd.Series) -> Groups:
+    most = _MOST_FLOAT_GROUPS if labels.dtype.kind == "f" else _MOST_GROUPS
+    if not 0 < (count := labels.nunique()) <= most:
+        raise ValueError(
+            f"obs[{labels.name!r}] has {count:,} different values, but can make only 1 to {most:,} groups. "
+            "For a numeric column, use `pl.covariates`, or bin it with `pandas.qcut`."
+        )
+    return Groups.of(labels)
 
 
 def _means(

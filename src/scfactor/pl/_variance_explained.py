@@ -70,8 +70,9 @@ def variance_explained(
         shares = table[index]
     elif len(table) > 1:
         table, numbers = table.cumsum(axis=1) if cumulative else table, range(1, table.shape[1] + 1)
+        columns = fit.component_names if named else numbers
         scale = {"cmap": cmap or "Reds", "norm": "log" if log and table.any() else None}
-        panel = canvas.heatmap(ax, table, fit.modalities, numbers, scale, "Deviance explained (%)", x="Component")
+        panel = canvas.heatmap(ax, table, fit.modalities, columns, scale, "Deviance explained (%)", x="Component")
         return canvas.finish([panel], ax, show)
     names = fit.component_names if named else []
     width, height = max(4.4, canvas.axis_inches(len(names)) + 1), 3.3 + canvas.text_inches(names)
@@ -79,14 +80,16 @@ def variance_explained(
     heights = np.cumsum(shares) if cumulative else shares
     panel.bar(np.arange(len(shares)) + (not named), heights, color=canvas.BLUE, log=log and shares.any())
     if (n_signal := fit.signal_rank) is not None:
-        panel.axvline(n_signal + 0.5, color=canvas.ORANGE, ls="--", lw=1, label=f"{n_signal} above noise")
+        panel.axvline(n_signal + 0.5 - named, color=canvas.ORANGE, ls="--", lw=1, label=f"{n_signal} above noise")
         canvas.legend(panel, "lower right" if cumulative else "upper right")
     if not shares.any():
         panel.set_ylim(0, 1)
     text = f"{'Cumulative ' * cumulative}{measure} explained (%)".capitalize()
     # Given programs overlap, so their shares do not add up to what they explain together.
-    title = canvas.shorten(modality or fit.key, 24) + ("" if named else f": {shares.sum():.1f}% in all")
-    canvas.label(panel, title, "Program" if named else "Component", text)
+    title = canvas.shorten(modality or fit.key, 24) + (
+        "" if fit.method == "programs" else f": {shares.sum():.1f}% in all"
+    )
+    canvas.label(panel, title, "Program" if named and fit.has_usages else "Component", text)
     if named:
         canvas.name_ticks(panel, "x", names)
     else:
