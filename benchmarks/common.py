@@ -1,11 +1,14 @@
 """What the benchmark scripts share: data, the PCA peer, timing and the report."""
 
+import multiprocessing
 import os
 import sys
 import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import anndata as ad
@@ -14,6 +17,8 @@ import pandas as pd
 import scanpy as sc
 from scipy import sparse
 from sklearn.neighbors import NearestNeighbors
+
+import scfactor as sf
 
 DATA = Path(os.environ.get("SCFACTOR_DATA", Path(__file__).parents[2] / "shared" / "data"))
 warnings.simplefilter("ignore")
@@ -87,6 +92,25 @@ def peak_megabytes(function: Callable[[], object]) -> float:
         return tracemalloc.get_traced_memory()[1] / 1e6
     finally:
         tracemalloc.stop()
+
+
+def backed(path: Path) -> ad.AnnData:
+    return ad.read_h5ad(path, backed="r")
+
+
+def alone(fit: partial, path: Path, warm_up: bool = True) -> tuple[float, float]:
+    """The seconds of a fit, and the peak GB of a new process that imports, opens the file and fits."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, fit, path, warm_up).result()
+
+
+def _measured(fit: partial, path: Path, warm_up: bool) -> tuple[float, float]:
+    if warm_up:
+        fit(sf.datasets.simulate(7000, 1000, library_size=200))  # takes any compilation
+    adata = backed(path)
+    elapsed = seconds(lambda: fit(adata), 1, warm_up=False)
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return elapsed, int(status["VmHWM"].split()[0]) * 1024 / 1e9
 
 
 def report(

@@ -1,16 +1,15 @@
 """`tl.compare` where nothing differs, beside PyDESeq2, and its cost: `python benchmarks/conditions.py [PART ...]`."""
 
-import subprocess
-import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from common import enlarged, load, pca_seconds, report, run_parts, seconds
+from common import alone, enlarged, load, pca_seconds, report, run_parts, seconds
 
 import scfactor as sf
 
@@ -50,7 +49,10 @@ def pydeseq2() -> None:
     adata = load("samples/kang_pbmc")
     ours = seconds(lambda: compared(adata, "condition", covariates="donor", kinds="gene"))
     table, theirs, start = sf.get.comparison(adata).astype({"group": str, "name": str}), [], time.perf_counter()
-    sums, levels = sc.get.aggregate(adata, ["label", "donor", "condition"], "sum"), adata.obs["condition"].cat.categories
+    sums, levels = (
+        sc.get.aggregate(adata, ["label", "donor", "condition"], "sum"),
+        adata.obs["condition"].cat.categories,
+    )
     sizes = adata.obs.groupby(["label", "donor", "condition"], observed=True).size()
     sums = sums[sizes[pd.MultiIndex.from_frame(sums.obs[sizes.index.names])].to_numpy() >= 5]
     for group, own in table.groupby("group"):
@@ -82,12 +84,8 @@ def cost() -> None:
     report("100,000 cells, over PCA", seconds(lambda: compared(adata, "half")) / pca_seconds(adata, 30), at_most=0.33)
     with tempfile.TemporaryDirectory() as folder:
         with_samples(ad.concat([adata] * 10, index_unique="-")).write_h5ad(path := Path(folder, "million.h5ad"))
-        script = (
-            f"import anndata, scfactor; adata = anndata.read_h5ad({str(path)!r}, backed='r');"
-            f"scfactor.tl.compare(adata, 'half', **{TEST}); print(open('/proc/self/status').read().split('VmHWM:')[1])"
-        )
-        peak = int(subprocess.check_output([sys.executable, "-c", script], text=True).split()[0])
-    report("A million backed cells, GB", peak / 1e6, at_most=1.5)
+        peak = alone(partial(compared, condition="half"), path, warm_up=False)[1]
+    report("A million backed cells, GB", peak, at_most=1.5)
 
 
 if __name__ == "__main__":

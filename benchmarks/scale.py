@@ -4,17 +4,15 @@ The simulated files are written to FOLDER once and kept: about 14 GB.
 Memory is read from /proc, so this needs Linux.
 """
 
-import multiprocessing
 import shutil
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import anndata as ad
 import h5py
 import numpy as np
-from common import enlarged, pca_seconds, peak_megabytes, report, seconds
+from common import alone, backed, enlarged, pca_seconds, peak_megabytes, report, seconds
 from scipy import sparse
 from scipy.special import xlogy
 
@@ -49,24 +47,6 @@ def file_for(name: str, folder: Path, n_cells: int) -> Path:
             for at in range(0, len(values), 2**24):
                 values[at : at + 2**24] = np.log1p(values[at : at + 2**24])
     return path
-
-
-def backed(path: Path) -> ad.AnnData:
-    return ad.read_h5ad(path, backed="r")
-
-
-def alone(fit: partial, path: Path) -> tuple[float, float]:
-    """The seconds of a fit, and the peak GB of a new process that imports, opens the file and fits."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measured, fit, path).result()
-
-
-def _measured(fit: partial, path: Path) -> tuple[float, float]:
-    fit(sf.datasets.simulate(7000, 1000, library_size=200))  # takes any compilation
-    adata = backed(path)
-    elapsed = seconds(lambda: fit(adata), 1, warm_up=False)
-    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
-    return elapsed, int(status["VmHWM"].split()[0]) * 1024 / 1e9
 
 
 def million(folder: Path) -> None:

@@ -426,7 +426,8 @@ def test_no_keyword_is_missing_from_the_grid(method):
     in_rows = {name for case in CASES if case.method == method for name in case.keywords}
     change_nothing = {"adata", "n_jobs", "progress", "copy"}
     in_test_spellings = {"use", "mask", "rng", "out", "n_samples"}
-    assert keywords_of(FITS[method]) - change_nothing - in_test_spellings == in_rows
+    in_test_spatial = {"spatial_key", "section_key", "smoothing"}
+    assert keywords_of(FITS[method]) - change_nothing - in_test_spellings - in_test_spatial == in_rows
 
 
 def test_no_function_is_missing_from_the_grid():

@@ -18,6 +18,7 @@ import pytest
 import scanpy as sc
 from conditions_support import study
 from scipy import sparse
+from spatial_support import tissue
 from support import ROOT, as_mudata, quiet, write
 
 import scfactor as sf
@@ -89,6 +90,8 @@ def treated():
 
 OBJECTS = {
     "study": treated,
+    "tissue": lambda: tissue(n_sections=2),
+    "new_section": lambda: tissue(seed=1),
     "adata": lambda: analysed().copy(),
     "fitted": analysed,
     "reference": lambda: blood()[:250].copy(),

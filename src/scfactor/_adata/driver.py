@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -42,6 +42,10 @@ class Method:
         """The data that took part, and a model with values for its features."""
         raise NotImplementedError
 
+    def last_step(self, data: Data, runtime: Runtime) -> Callable[[Any], Model]:
+        """What is done to the model once it has all cells. It is prepared first, so that bad input fails at once."""
+        return lambda model: model
+
     def select_rank(
         self, data: Data, criterion: str | None, ranks: np.ndarray | None, runtime: Runtime, **own: Any
     ) -> RankChoice:
@@ -79,6 +83,7 @@ def run_fit(
     key, mask_obs = key_added or kind.name, keywords["mask_obs"]
     method, data, marked = _prepare(kind, adata, keywords)
     with Runtime(kind.name, n_jobs, progress) as runtime:
+        last_step = method.last_step(data, runtime)
         fitted, model = method.fit(data if marked is None else data.of_cells(marked), key, runtime)
         params = fitted.params | model.params | {"mask_obs": mask_column(adata, "obs", mask_obs)}
         model = model.placed(fitted.places, fitted.whole.n_vars).with_values(
@@ -89,6 +94,7 @@ def run_fit(
             model = model.with_values(features=features, feature_modality=fitted.feature_modality)
             rest = other_cells(model, data.with_modalities(*fitted.modalities).of_cells(~marked), keywords)
             model = model.joined(model.score(rest, runtime), marked).with_values(in_fit=marked)
+        model = last_step(model)
     if out is True:
         return FitResult(model.scores, model.loadings)
     if data.whole is not adata:  # a covariance matrix gets an object to hold its fit
@@ -117,6 +123,7 @@ def run_rank_selection(
         candidates = np.unique([check_integer("Each of ranks", rank, kind.least_rank) for rank in ranks])
         check_rank(int(candidates[-1]), cells.n_cells, len(cells.places), "ranks")
     with Runtime("select_rank", n_jobs, progress) as runtime:
+        method.last_step(data, runtime)
         choice = method.select_rank(cells, criterion, candidates, runtime, **own)
     tried = choice.table["rank"]
     if len(tried) > 1 and (candidates is None or method.doubts_ends(len(tried))):

@@ -32,12 +32,12 @@ def n_panels(ax: Target, default: int) -> int:
     return default if ax is None else max(min(np.size(np.asarray(ax, object)), default), 1)
 
 
-def panels(ax: Target, count: int, width: float, height: float) -> list[Axes]:
+def panels(ax: Target, count: int, width: float, height: float, columns: int | None = None) -> list[Axes]:
     """The caller's axes, or a new figure whose panels are of this size in inches."""
     from matplotlib import pyplot
 
     if ax is None:
-        rows = math.ceil(count / _COLUMNS)
+        rows = math.ceil(count / (columns or _COLUMNS))
         columns = math.ceil(count / rows)
         figure = pyplot.figure(figsize=(width * columns, height * rows), layout="constrained")
         axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]

@@ -4,6 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
+
+from scfactor._adata.frames import column
+
+_MOST_GROUPS, _MOST_FLOAT_GROUPS = 2000, 50
 
 
 @dataclass(frozen=True)
@@ -19,12 +24,23 @@ class Groups:
         codes, levels = pd.factorize(labels, sort=True)
         return cls(codes, [str(level) for level in levels], np.bincount(codes + 1, minlength=1)[1:])
 
-    def crossed(self, other: "Groups") -> "Groups":
-        """The combinations that occur."""
-        pairs = pd.Series(self.codes * len(other.names) + other.codes, dtype="Int64")
-        both = Groups.of(pairs.mask((self.codes < 0) | (other.codes < 0)))
-        places = (divmod(int(pair), len(other.names)) for pair in both.names)
-        return Groups(both.codes, [f"{self.names[own]}, {other.names[theirs]}" for own, theirs in places], both.sizes)
+    @classmethod
+    def of_columns(cls, adata: AnnData, names: list[str]) -> "Groups":
+        """The combinations that occur. Without names all cells are one group."""
+        codes, titles = np.zeros(adata.n_obs, int), [""]
+        for name in names:
+            labels = column(adata, "obs", name)
+            most = _MOST_FLOAT_GROUPS if labels.dtype.kind == "f" else _MOST_GROUPS
+            if not 0 < (count := labels.nunique()) <= most:
+                raise ValueError(
+                    f"obs[{name!r}] has {count:,} different values, but can make only 1 to {most:,} groups. "
+                    "For a numeric column, use `pl.covariates`, or bin it with `pandas.qcut`."
+                )
+            own = cls.of(labels)
+            both = cls.of(pd.Series(codes * count + own.codes, dtype="Int64").mask((codes < 0) | (own.codes < 0)))
+            pairs, joint = (divmod(int(pair), count) for pair in both.names), ", " * (name != names[0])
+            codes, titles = both.codes, [titles[first] + joint + own.names[second] for first, second in pairs]
+        return cls(codes, titles, np.bincount(codes + 1)[1:])
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Of one value per cell."""

@@ -1,14 +1,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.frames import as_names, column
+from scfactor._adata.frames import as_names
 from scfactor._adata.model import Model
 from scfactor._docs import shared_docs
 from scfactor._messages import check_flag, check_option
@@ -19,8 +17,6 @@ from scfactor.pl._groups import Groups
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.colors import Colormap
-
-_MOST_GROUPS, _MOST_FLOAT_GROUPS = 2000, 50
 
 
 @shared_docs
@@ -73,22 +69,12 @@ def scores_by_group(
     standardize, columns = check_flag("standardize", standardize), as_names(groupby)
     if not columns:
         raise ValueError("groupby is empty. Give at least one column of obs.")
-    groups = reduce(Groups.crossed, (_groups(column(adata, "obs", name)) for name in columns))
+    groups = Groups.of_columns(adata, columns)
     title = ", ".join(canvas.shorten(name, 20) for name in columns)
     axes = (
         _boxes(ax, fit, chosen, groups, title) if boxes else [_means(ax, fit, chosen, groups, title, standardize, cmap)]
     )
     return canvas.finish(axes, ax, show)
-
-
-def _groups(labels: pd.Series) -> Groups:
-    most = _MOST_FLOAT_GROUPS if labels.dtype.kind == "f" else _MOST_GROUPS
-    if not 0 < (count := labels.nunique()) <= most:
-        raise ValueError(
-            f"obs[{labels.name!r}] has {count:,} different values, but can make only 1 to {most:,} groups. "
-            "For a numeric column, use `pl.covariates`, or bin it with `pandas.qcut`."
-        )
-    return Groups.of(labels)
 
 
 def _means(

@@ -18,6 +18,9 @@ def gmf(
     *,
     modality_key: str | None = None,
     modality_weights: Mapping[str, float] | None = None,
+    spatial_key: str | None = None,
+    section_key: Keys = None,
+    smoothing: float | Literal["auto"] = "auto",
     family: str | Mapping[str, str] = "nb",
     link: str | Mapping[str, str] | None = None,
     dispersion: Dispersion | Mapping[str, Dispersion] = None,
@@ -67,6 +70,13 @@ def gmf(
         `mask_var` take one value, or a mapping from names of modalities to values. :doc:`/modalities` has more.
     modality_weights
         How much modalities count, by name. Those that are not named are weighted from the data.
+    spatial_key
+        For tissue sections: coordinates in `obsm`, or a graph in `obsp`. Neighbours then share information, and the
+        embedding is one of tissue domains. :doc:`/spatial` has more.
+    section_key
+        Columns of `obs` that name the sections, which no edge joins. By default they are the batches.
+    smoothing
+        How strongly neighbours are drawn together. `"auto"` chooses it from cells that are held out.
     family
         `"nb"`, `"zinb"`, `"poisson"`, `"quasipoisson"`, `"gaussian"`, `"gamma"`, `"inverse_gaussian"`, or, for
         proportions with their trials as `weights`, `"binomial"` and `"quasibinomial"`.
@@ -131,6 +141,8 @@ def gmf(
         The embedding.
     `obsm["gmf_scores"]`
         U, where the embedding is `"denoised"`. Otherwise U is the embedding.
+    `obsm["gmf_own_embedding"]`, `uns["gmf"]["spatial"]`
+        With a `spatial_key`: the embedding without neighbours; the `smoothing`, and each component's `morans_i`.
     `varm["gmf"]`
         V, with zeros for genes that were not fitted.
     `varm["gmf_coefficients"]`, `varm["gmf_batch_effects"]`, `obsm["gmf_cell_coefficients"]`

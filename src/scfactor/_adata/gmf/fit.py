@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -10,11 +10,12 @@ import numpy as np
 
 from scfactor._adata.data import Data, modalities_of
 from scfactor._adata.driver import Method
-from scfactor._adata.frames import as_names, check_adata
+from scfactor._adata.frames import Keys, as_names, check_adata
 from scfactor._adata.gmf.inputs import BY_MODALITY, Inputs, Specification, read_inputs
 from scfactor._adata.gmf.model import Gmf
 from scfactor._adata.gmf.readings import NEUTRAL
 from scfactor._adata.gmf.record import fitted_model
+from scfactor._adata.gmf.tissue import Tissue
 from scfactor._adata.model import Model
 from scfactor._adata.selection import check_modality_names, for_modality, select
 from scfactor._adata.store import penalty_record, rank_record, stored_keys
@@ -48,6 +49,9 @@ class GmfMethod(Method, Specification):
     rank_defaults: ClassVar[Mapping[str, Any]] = {"n_folds": N_FOLDS}
 
     modality_key: str | None
+    spatial_key: str | None
+    section_key: Keys
+    smoothing: float | str
     batch_correction: str
     penalty: float | str
     solver: str
@@ -66,7 +70,19 @@ class GmfMethod(Method, Specification):
             check_number("Each of modality_weights", weight, positive=True)
         check_option("parametrization", self.parametrization, PARAMETRIZATIONS)
         check_option("batch_correction", self.batch_correction, CORRECTIONS)
+        if self.smoothing != "auto":
+            check_number("smoothing, unless it is 'auto',", self.smoothing)
+        if self.spatial_key is None and (self.section_key is not None or self.smoothing != "auto"):
+            raise ValueError("`section_key` and `smoothing` need a `spatial_key`, such as 'spatial'.")
         return select(adata, modality_key=self.modality_key, **shared)
+
+    def last_step(self, data: Data, runtime: Runtime) -> Callable[[Any], Model]:
+        if self.spatial_key is None:
+            return lambda fit: fit.with_values(information=None)
+        is_named, smoothing = self.section_key is not None, None if self.smoothing == "auto" else float(self.smoothing)
+        sections = as_names(self.section_key) if is_named else self.batch_columns
+        tissue = Tissue.read(data, self.spatial_key, sections, is_named, runtime.n_jobs)
+        return lambda fit: tissue.added_to(fit, fit, smoothing, runtime)
 
     def fit(self, data: Data, key: str, runtime: Runtime) -> tuple[Data, Model]:
         if isinstance(self.n_comps, str):
@@ -152,6 +168,8 @@ class GmfMethod(Method, Specification):
         params = {name: getattr(self, name) for name in plain} | {
             "batch_key": self.batch_columns or None,
             "covariates": as_names(self.covariates) or None,
+            "spatial_key": self.spatial_key,
+            "section_key": None if self.section_key is None else as_names(self.section_key),
             "var_covariates": None
             if isinstance(self.var_covariates, Mapping)
             else as_names(self.var_covariates) or None,

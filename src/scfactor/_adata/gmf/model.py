@@ -10,6 +10,7 @@ import numpy as np
 from scfactor._adata.frames import spread
 from scfactor._adata.gmf import projection
 from scfactor._adata.gmf.frame import read_frame
+from scfactor._adata.gmf.tissue import Tissue
 from scfactor._adata.matching import pair_names
 from scfactor._adata.model import Field, Model
 from scfactor._adata.query import Query
@@ -51,6 +52,10 @@ class Gmf(Model):
     present = Field("obs", "modalities", optional=True)
     cell_deviance = Field("obs", "deviance")
     misfit = Field("obs", optional=True)
+    information = Field("obs", optional=True)
+    """How much its counts say of a cell. Only a spatial fit keeps it."""
+    own_embedding = Field("obs", optional=True)
+    """Of a spatial fit: the embedding without the neighbours."""
 
     coefficients = Field("var", optional=True)
     batch_effects = Field("var", optional=True)
@@ -76,6 +81,7 @@ class Gmf(Model):
     """All fitted genes, which a cell's total needs, although `varm` keeps only those that stay in the object."""
     marker_folds = Field("uns", optional=True)
     deviance_trend = Field("uns", optional=True)
+    spatial = Field("uns", optional=True)
     alignment = Field("uns", optional=True)
     unaligned_batches = Field("uns", optional=True)
     unseen_effects = Field("uns", optional=True)
@@ -171,7 +177,11 @@ class Gmf(Model):
         return State(layout, cell_side, gene_side, effects, *by_gene, inflation=inflation)
 
     def score(self, query: Query, runtime: Runtime) -> Self:
-        return type(self)(**projection.score(self, query, runtime))
+        if self.spatial is None:
+            cells = type(self)(**projection.score(self, query, runtime))
+            return cells if query.keywords is not None else cells.with_values(information=None)
+        tissue = Tissue.of_query(query.data, self, query.batch_columns, runtime.n_jobs)
+        return tissue.added_to(type(self)(**projection.score(self, query, runtime)), self, None, runtime)
 
     def joined(self, projection: Self, own: np.ndarray) -> Self:
         n_known, effects = len(self.design["batches"]), _rows(self.new_batch_effects, slice(None), len(self.mask))

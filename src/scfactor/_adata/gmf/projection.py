@@ -51,7 +51,10 @@ def cell_values(readings: Sequence[Reading | None], state: State, last: Sweep, t
     values["present"] = np.column_stack(
         [np.zeros(n_cells, bool) if own is None else own.cell_weights > 0 for own in readings]
     )
-    return {name: own for name, own in values.items() if own.size} | {"cell_deviance": 2 * last.cell_losses}
+    return {name: own for name, own in values.items() if own.size} | {
+        "cell_deviance": 2 * last.cell_losses,
+        "information": last.cell_information,
+    }
 
 
 def score(model: Gmf, query: Query, runtime: Runtime) -> dict[str, Any]:
@@ -155,6 +158,8 @@ def _exposure(model: Gmf, query: Query, own: Matched, role: str) -> Any:
 
 def _novelty(model: Gmf, cells: Cells, problem: Problem, state: State, present: np.ndarray) -> np.ndarray | None:
     if (points := model.reference_points) is None:
+        return None
+    if model.spatial is not None and (points := model.own_embedding) is None:
         return None
     reference = Cells(points, model.linear_scores, np.zeros(len(points)) if model.misfit is None else model.misfit)
     folds, found = np.zeros(1) if model.marker_folds is None else model.marker_folds, np.ones(problem.n_cells)
