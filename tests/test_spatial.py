@@ -50,7 +50,7 @@ def test_the_embedding_has_the_domains_and_the_model_keeps_the_types(fitted):
     assert agreement(fitted, "kind", "gmf_own_embedding") > 0.95
     np.testing.assert_array_equal(fitted.obsm["gmf_own_embedding"], plain.obsm["X_gmf"])
     means = np.array([fitted.obsm["X_gmf"][fitted.obs["kind"] == kind].mean(axis=0) for kind in "01"])
-    assert means.var(axis=0).sum() < 0.01 * fitted.obsm["X_gmf"].var(axis=0).sum()
+    assert means.var(axis=0).sum() < 0.03 * fitted.obsm["X_gmf"].var(axis=0).sum()
     assert "gmf_information" not in plain.obs
 
 

@@ -60,7 +60,8 @@ def test_the_reference_a_third_level_and_a_number():
     plain, turned = compared(adata, kinds="gene"), compared(adata, kinds="gene", reference="drug")
     np.testing.assert_allclose(turned["effect"], -plain["effect"], atol=1e-9)
     adata.obs["dose"] = 10.0 * adata.obs["drug"].cat.codes
-    np.testing.assert_allclose(compared(adata, "dose", kinds="gene")["effect"], plain["effect"] / 10, atol=1e-9)
+    both = compared(adata, "dose", kinds="gene").merge(plain, on=["group", "name"])
+    np.testing.assert_allclose(10 * both["effect_x"], both["effect_y"], atol=0.02)
     assert set(compared(adata, "dose", reference=10)["contrast"]) == {"0 vs 10"}
     adata.obs["arm"] = np.where(adata.obs["dose"] == 0, "none", np.where(adata.obs["donor"].cat.codes < 3, "x", "y"))
     found = compared(adata, "arm", reference="none", covariates="donor").query("name in @CHANGED")

@@ -59,7 +59,7 @@ def test_small_samples_on_one_side_give_no_false_genes():
     n_cells = np.where(levels, 8, 300)
     counts = rng.poisson(n_cells[:, None] * np.geomspace(0.02, 3, 2000))
     sizes = comparison.library_sizes(counts, counts.sum(axis=1), n_cells)
-    found = comparison.moderated_tests(*comparison.log_rates(counts, sizes, n_cells), design_of(levels))
+    found = comparison.moderated_tests(*comparison.log_rates(counts, sizes, n_cells, levels), design_of(levels))
     assert np.mean(found.pval < 0.05) < 0.07
     assert abs(found.effect[:500].mean()) < 0.05
 

@@ -108,14 +108,17 @@ def abundances(study: Study) -> list[pd.DataFrame]:
     design, counts = study.samples.design.of(samples), counts[samples]
     if (seen := counts.any(axis=0)).sum() < 2 or not design.answerable.any():
         return []
-    tests, names = moderated_tests(*log_odds(counts[:, seen]), design), text_array(names)[seen]
+    tests, names = (
+        moderated_tests(*log_odds(counts[:, seen], design.levels), design, floored=True),
+        text_array(names)[seen],
+    )
     return [study.rows("abundance", names, names, _scaled(tests, 1 / np.log(2)), len(samples))]
 
 
 def components(study: Study, fit: Model, values: np.ndarray, kept: np.ndarray) -> tuple[list[pd.DataFrame], np.ndarray]:
     """The tests of the `kept` contrasts, and the means as groups × samples × components."""
     units = np.where(values.any(axis=1), study.units, study.n_units - 1)  # cells without counts have no scores
-    sizes, means = study.sizes(values.any(axis=1)), group_means(values, units, study.n_units)
+    sizes, means = study.sizes(np.flatnonzero(values.any(axis=1))), group_means(values, units, study.n_units)
     within, means = (
         study.by_group(group_means((values - means[units]) ** 2, units, study.n_units)),
         study.by_group(means),
@@ -127,7 +130,9 @@ def components(study: Study, fit: Model, values: np.ndarray, kept: np.ndarray) -
         deviations = np.where(deviations > 0, deviations, means[group, samples].std(axis=0))
         if len(alive := np.flatnonzero(deviations)):
             standard = means[group, samples][:, alive] / deviations[alive]
-            tests = moderated_tests(standard, np.broadcast_to(1 / n_cells[:, None], standard.shape), design)
+            tests = moderated_tests(
+                standard, np.broadcast_to(1 / n_cells[:, None], standard.shape), design, floored=True
+            )
             tests.pval[:, ~kept] = np.nan
             names, tests = text_array(fit.component_names)[alive], _scaled(tests, deviations[alive, None])
             tables.append(study.rows("component", study.group_names[group], names, tests, len(samples)))
@@ -148,7 +153,9 @@ def genes(study: Study, modality: Modality, runtime: Runtime) -> tuple[list[pd.D
         if not len(tested := np.flatnonzero(counts.mean(axis=0) >= _LEAST_MEAN_COUNT)):
             continue
         own = libraries[group, samples] = library_sizes(counts[:, tested], counts.sum(axis=1), n_cells)
-        tests = _scaled(moderated_tests(*log_rates(counts[:, tested], own, n_cells), design), 1 / np.log(2))
+        tests = _scaled(
+            moderated_tests(*log_rates(counts[:, tested], own, n_cells, design.levels), design), 1 / np.log(2)
+        )
         more = {"modality": modality.name, "place": modality.places[tested]}
         names = modality.features.names[tested]
         tables.append(study.rows("gene", study.group_names[group], names, tests, len(samples), **more))
@@ -161,8 +168,10 @@ def counts_of(adata: Any, fit: Model | None, modality_key: str | None, layer: An
     chosen = []
     for modality in data.modalities:
         if fit is not None and layer is None and use_raw is None and not are_counts(modality):
-            fitted = fit.layer(fit.modalities.index(modality.name) if modality.name in fit.modalities else 0)
-            fitted = RAW if fit.params.get("use_raw") else fitted
+            part = fit.modalities.index(modality.name) if modality.name in fit.modalities else 0
+            fitted = (
+                RAW if fit.params.get("use_raw") else fit.params.get("layer") if fit.is_projection else fit.layer(part)
+            )
             modality = modality.in_layer(fitted) if has_layer(modality.adata, fitted) else modality
         if modality.layer is RAW and not modality.name:
             modality = (modality.complete or modality).with_all_of_raw(None)

@@ -100,8 +100,12 @@ def _summarize_block(block: Block, rows: Rows, n_batches: int) -> Partial:
     faults = _accumulate(*block.csr, local, sums, genes, extremes, cell_sums, cell_nonzero)
     gaps = np.flatnonzero(np.isnan(block.data)) if genes[:, 2].any() else np.empty(0, np.int64)
     cell_missing = np.diff(np.searchsorted(gaps, block.indptr)).astype(np.int32)
-    by_batch = (plain(rows["batch"], np.int32), block) if is_scattered else (present, sums)
-    totals = {"batch_sums": GroupSums(*by_batch, n_batches), "genes": genes, "faults": np.array(faults)}
+    groups = plain(rows["batch"], np.int32) if is_scattered else present
+    totals = {
+        "batch_sums": GroupSums(groups, block if is_scattered else sums, n_batches),
+        "genes": genes,
+        "faults": np.array(faults),
+    }
     return Partial(
         totals | {"extremes": Largest(extremes * np.array([-1, 1], np.float32))},
         {"cell_sums": cell_sums, "cell_nonzero": cell_nonzero, "cell_missing": cell_missing},

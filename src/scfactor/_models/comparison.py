@@ -113,15 +113,18 @@ def _solve(values: np.ndarray, weights: np.ndarray, terms: np.ndarray, blocks: n
     return coefficients, np.einsum("fii->fi", inverse), np.maximum(squares, 0)
 
 
-def moderated_tests(values: np.ndarray, sampling: np.ndarray, design: SampleDesign) -> Tests:
-    """`sampling` holds the variances that the values would have if the samples did not differ."""
+def moderated_tests(values: np.ndarray, sampling: np.ndarray, design: SampleDesign, *, floored: bool = False) -> Tests:
+    """`sampling` holds the variances that the values would have if the samples did not differ.
+
+    If `floored`, no variance is taken to be less than that. It suits few features, whose prior is weak.
+    """
     precision, n_free = (1 / sampling).mean(axis=0), design.n_free
     best = np.argsort(-precision, kind="stable")[:_MANY_FEATURES]
     weights = 1 / (sampling + _between_samples(values[:, best], sampling[:, best], design))
     found = regress(values, weights, design)
     prior, n_prior = variance_prior(found.scale, n_free, np.log(precision))
     scale = (n_free * found.scale + n_prior * prior) / (n_free + n_prior)
-    se = np.sqrt(found.unscaled * np.maximum(scale, 1e-12)[:, None])
+    se = np.sqrt(found.unscaled * np.maximum(scale, (sampling * weights).mean(axis=0) if floored else 1e-12)[:, None])
     return Tests(found.effects, se, 2 * special.stdtr(n_free + n_prior, -np.abs(found.effects) / se))
 
 
@@ -180,15 +183,23 @@ def _count_variances(expected: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
     return 1 / expected + 1 / n_cells[:, None]
 
 
-def log_rates(counts: np.ndarray, sizes: np.ndarray, n_cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _lower_rates(counts: np.ndarray, sizes: np.ndarray, levels: np.ndarray | None) -> np.ndarray:
+    """The geometric mean over the levels, since the one with fewest counts limits the precision of a fold change."""
+    codes = np.zeros(len(counts), int) if levels is None else np.unique(levels, return_inverse=True)[1]
+    sums, totals = (group_sums(each, codes, codes.max() + 1) for each in (np.maximum(counts, 0.5), sizes[:, None]))
+    return np.exp(np.log(sums / totals).mean(axis=0))
+
+
+def log_rates(
+    counts: np.ndarray, sizes: np.ndarray, n_cells: np.ndarray, levels: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Of samples × genes, with their sampling variances."""
-    expected = sizes[:, None] * (counts.sum(axis=0) / sizes.sum())
-    return log_counts(counts, expected) - np.log(sizes)[:, None], _count_variances(expected, n_cells)
+    logs = log_counts(counts, np.outer(sizes, counts.sum(axis=0) / sizes.sum())) - np.log(sizes)[:, None]
+    return logs, _count_variances(np.outer(sizes, _lower_rates(counts, sizes, levels)), n_cells)
 
 
-def log_odds(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def log_odds(counts: np.ndarray, levels: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Of a cell's being in each group, from samples × groups, with their sampling variances."""
-    totals = counts.sum(axis=1, keepdims=True)
-    inside = totals * (counts.sum(axis=0) / totals.sum())
-    outside = totals - inside
-    return log_counts(counts, inside) - log_counts(totals - counts, outside), 1 / inside + 1 / outside
+    totals, endless = counts.sum(axis=1), np.full(len(counts), np.inf)
+    inside, outside = (log_rates(own, totals, endless, levels) for own in (counts, totals[:, None] - counts))
+    return inside[0] - outside[0], inside[1] + outside[1]

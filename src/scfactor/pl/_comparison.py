@@ -151,7 +151,8 @@ def _heatmap(
     scale, title = canvas.colours(True, np.nanmax(np.abs(effects)), cmap), canvas.shorten(table["contrast"].iloc[0])
     panel = canvas.heatmap(ax, effects, groups, columns, scale, unit, title=title, x=f"• adjusted p < {alpha:g}")
     panel.set_facecolor("#cccccc")
-    panel.scatter(*np.nonzero(adjusted < alpha)[::-1], s=14, c="black", edgecolors="white", linewidths=0.5)
+    y, x = np.nonzero(adjusted < alpha)
+    panel.scatter(x, y, s=14, c="black", edgecolors="white", linewidths=0.5)
     return panel
 
 
@@ -166,7 +167,9 @@ def _volcano(panel: Axes, table: pd.DataFrame, title: str, unit: str, alpha: flo
         is_free = all(abs(place[0] - x0) > 0.5 * reach or abs(place[1] - y0) > 0.05 * top for x0, y0 in named)
         if is_free and len(named) < _NAMED_POINTS:
             side = "left" if place[0] > 0 else "right"
-            panel.text(*place, f" {canvas.shorten(name, 14)} ", ha=side, va="center", fontsize=7, parse_math=False)
+            panel.text(
+                place[0], place[1], f" {canvas.shorten(name, 14)} ", ha=side, va="center", fontsize=7, parse_math=False
+            )
             named.append((place[0], place[1]))
     canvas.label(
         panel, canvas.shorten(title, 28), f"{unit}, {canvas.shorten(table['contrast'].iloc[0], 24)}", "−log10 p"

@@ -90,7 +90,8 @@ def scores(
         sizes = np.abs(own)
         order = members[code][np.argsort(sizes[members[code]])]  # strong cells on top
         scale = canvas.colours(not fit.has_usages, np.quantile(sizes, 0.998) or sizes.max(), cmap)
-        points = panel.scatter(*places[order].T, c=own[order], s=size, linewidths=0, rasterized=True, **scale)
+        x, y = places[order].T
+        points = panel.scatter(x, y, c=own[order], s=size, linewidths=0, rasterized=True, **scale)
         if code == n_sections - 1:
             canvas.colour_bar(panel, points)
         title = canvas.shorten(fit.component_names[index], 28)

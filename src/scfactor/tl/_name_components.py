@@ -51,7 +51,7 @@ def name_components(
     elif not pd.api.types.is_list_like(names, allow_sets=False) or len(names := list(names)) != len(new):
         raise ValueError(f"names must be a list of {len(new)} names, or a mapping such as {{1: 'interferon'}}.")
     else:
-        new = names
+        new = list(names)
     if wrong := [name for name in new if not isinstance(name, str) or not name.strip() or not name.isprintable()]:
         raise ValueError(f"Each name must be text on one line; got {listing(wrong)}.")
     if len(repeated := pd.Index(new)[pd.Index(new).duplicated()].unique()):
