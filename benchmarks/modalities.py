@@ -1,6 +1,6 @@
 """Joint fits of several modalities, beside separate fits and MOFA+, and the zero-inflated family on plates.
 
-Usage: modalities.py [cite] [multiome] [mofa] [zinb]   (default: all; `mofa` needs `mofapy2`)
+Usage: modalities.py [cite] [joined] [multiome] [mofa] [zinb]   (default: all; `mofa` needs `mofapy2`)
 """
 
 import contextlib
@@ -14,7 +14,8 @@ import scanpy as sc
 from common import cite_seq, load, report, run_parts, seconds
 from mudata import MuData
 from scipy import sparse, special
-from scoring import neighbours, purity_by_label
+from scoring import N_COMPS, neighbours, pca_recipes, purity_by_label
+from sklearn.decomposition import PCA
 from sklearn.neighbors import NearestNeighbors
 
 import scfactor as sf
@@ -76,6 +77,18 @@ def cite() -> None:
         report(f"  purity lost to a modality of shuffled {name}", cost, at_most=0.01)
 
 
+def joined() -> None:
+    """The peer is log-PCA of the RNA beside the PCA of centred log-ratios of the proteins, each of total variance 1."""
+    for name in ("pbmc_cite", "cite_pbmc10k"):
+        rna = load(f"labelled/{name}")
+        proteins = ad.AnnData(np.asarray(rna.obsm.pop("protein"), np.float32), obs=rna.obs[[]])
+        logs = np.log1p(proteins.X)
+        ratios = PCA(min(N_COMPS, proteins.n_vars - 1)).fit_transform(logs - logs.mean(axis=1, keepdims=True))
+        both = np.hstack([part / np.sqrt(part.var(axis=0).sum()) for part in (pca_recipes(rna)["log"], ratios)])
+        own, peer = purity(fitted(MuData({"rna": rna, "prot": proteins})).obsm["X_gmf"], rna.obs), purity(both, rna.obs)
+        report(f"{name}: purity", own, at_least=round(peer - 0.005, 4), note=f"joined PCs {peer:.3f}")
+
+
 def multiome() -> None:
     rna, atac = load("labelled/cortex_snare"), load("cortex_atac")
     atac.obs = rna.obs.copy()
@@ -128,4 +141,4 @@ def zinb() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(cite, multiome, mofa, zinb)
+    run_parts(cite, joined, multiome, mofa, zinb)

@@ -1,5 +1,6 @@
 import anndata as ad
 import numpy as np
+import pandas as pd
 import pytest
 from gmf_support import means, purity, typed_counts
 from support import dense, quiet, round_trip, shared_data
@@ -96,6 +97,16 @@ def test_sorted_blood_cells_keep_their_types():
         .mean()
         > 0.7
     )
+
+
+def test_small_batches_that_each_lack_a_type_keep_their_types():
+    """The better PCA recipe has 0.81 after Harmony. Trusting a batch's stray members of a cluster gives under 0.77."""
+    adata = shared_data("labelled/panc8_small")
+    adata = adata[pd.Categorical(adata.obs["label"]).codes != pd.Categorical(adata.obs["batch"]).codes % 2].copy()
+    with quiet("absent from", "empty or constant"):
+        sf.tl.gmf(adata, 30, batch_key="batch")
+    labels = adata.obs["label"].to_numpy()
+    assert pd.Series(purity(adata.obsm["X_gmf"], labels)).groupby(labels).mean().mean() > 0.77
 
 
 def test_the_plot_shows_the_stored_moves_and_the_overlap():
