@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from scfactor._adata.checks import are_counts, require_counts, require_finite
+from scfactor._adata.checks import is_unlogged, require_counts, require_finite
 from scfactor._adata.data import RAW, Data, Modality, has_layer, modalities_of
 from scfactor._adata.design import factorize, is_quantity
 from scfactor._adata.frames import Keys, as_names, categories, column, flags, spread, text_array
@@ -167,7 +167,7 @@ def counts_of(adata: Any, fit: Model | None, modality_key: str | None, layer: An
     data = select(adata, modality_key=modality_key, layer=layer, use_raw=use_raw, mask_var=ALL_GENES)
     chosen = []
     for modality in data.modalities:
-        if fit is not None and layer is None and use_raw is None and not are_counts(modality):
+        if fit is not None and layer is None and use_raw is None and not is_unlogged(modality):
             part = fit.modalities.index(modality.name) if modality.name in fit.modalities else 0
             fitted = (
                 RAW if fit.params.get("use_raw") else fit.params.get("layer") if fit.is_projection else fit.layer(part)
@@ -177,7 +177,7 @@ def counts_of(adata: Any, fit: Model | None, modality_key: str | None, layer: An
             modality = (modality.complete or modality).with_all_of_raw(None)
             modality = modality.narrowed(~modality.features.is_technical)
         chosen.append(modality)
-    if len(others := [own.name for own in chosen if not are_counts(own)]) not in {0, len(chosen)}:
+    if len(others := [own.name for own in chosen if not is_unlogged(own)]) not in {0, len(chosen)}:
         warn(f"The features of {listing(others)} are not tested, as they are not counts. Name a `layer` that is.")
         chosen = [own for own in chosen if own.name not in others]
     return data.with_modalities(*chosen)
