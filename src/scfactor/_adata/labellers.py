@@ -9,24 +9,20 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from scfactor._adata.checks import scale_record
 from scfactor._adata.data import layer_names
 from scfactor._adata.frames import as_array, column, has_column, is_mudata, spread
 from scfactor._adata.gmf.model import Gmf
 from scfactor._adata.model import Model
 from scfactor._adata.query import Matched, Query, read_query
-from scfactor._adata.scales import looks_log_normalised, sign_of_transformation
+from scfactor._adata.scales import COUNTS, LOGS, NORMALISED, SCALED, judge, sample
 from scfactor._adata.store import Writes, in_memory
-from scfactor._engine import BlockSource, LocalSource, Runtime
-from scfactor._engine.summary import summarize
+from scfactor._engine import BlockSource, Runtime
 from scfactor._messages import warn
 from scfactor._models.classifier import Classifier, unlogged
 from scfactor._models.labelling import Examples, Labeller, draw_examples
-from scfactor._models.novelty import spread_evenly
 from scfactor._models.transfer import N_NEIGHBOURS
 
 _EMBEDDING_ALONE = "so the labels come from the embedding alone, and are less often right"
-_JUDGED_CELLS = 256
 
 
 class Values(NamedTuple):
@@ -59,19 +55,16 @@ def values_of(cells: Query, runtime: Runtime, owner: str | None = None) -> dict[
 
 
 def _values(fit: Model, own: Matched, runtime: Runtime) -> Values | None:
-    source = own.modality.open(runtime)
-    sample = source.gather(spread_evenly(np.flatnonzero(own.modality.rows >= 0), _JUDGED_CELLS))
-    kind = scale_record(summarize(LocalSource.of(sample, runtime)))["kind"]
-    fitted = kind if fit.data_scale is None or len(fit.modalities) > 1 else str(fit.data_scale["kind"])
-    if not isinstance(fit, Gmf) or fit.parts[own.part].likelihood.family.support != "counts":
-        is_counts = fitted == "counts" and not isinstance(fit, Gmf)
-        return Values(source, own.genes, is_counts) if kind == fitted or not len(sample.data) else None
-    if kind == "logs" and looks_log_normalised(sample):
-        base = in_memory(own.modality.adata.uns.get("log1p", {})).get("base")
-        return Values(source, own.genes, True, float(base or np.e))
-    if kind == "scaled" or (kind == "logs" and sign_of_transformation(sample)):
-        return None
-    return Values(source, own.genes, True)
+    cells = sample(own.modality)[0].values
+    scale, source = judge(cells), own.modality.open(runtime)
+    if isinstance(fit, Gmf) and fit.parts[own.part].likelihood.family.support == "counts":
+        is_lost = scale.kind == SCALED or (scale.kind == LOGS and scale.sign and not scale.base)
+        return None if is_lost else Values(source, own.genes, True, scale.base)
+    fitted = scale.kind if fit.data_scale is None or len(fit.modalities) > 1 else str(fit.data_scale["kind"])
+    unlogged_kinds = {COUNTS, NORMALISED}
+    if scale.kind == fitted or {scale.kind, fitted} == unlogged_kinds or not len(cells.data):
+        return Values(source, own.genes, fitted in unlogged_kinds and not isinstance(fit, Gmf))
+    return None
 
 
 class Labellers:
