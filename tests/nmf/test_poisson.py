@@ -1,5 +1,6 @@
 import anndata as ad
 import dask.array as da
+import grid_support
 import numpy as np
 import pytest
 from hypothesis import given
@@ -63,6 +64,13 @@ def test_kkt_conditions_and_projection(planted, stage, keywords):
 
 def test_sparsity_is_met(planted, stage):
     assert (fitted(planted(), sparsity=0.65).varm["nmf"] == 0).mean() == pytest.approx(0.65, abs=0.02)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.35, 0.5])
+def test_the_penalty_settles_where_one_zero_is_a_large_step(share):
+    info = fitted(grid_support.cells(), 3, sparsity=share, batch_key="batch").uns["nmf"]
+    assert info["converged"]
+    assert info["sparsity"] == pytest.approx(share, abs=0.02)
 
 
 def test_batch_scalings_are_recovered_in_the_fit_and_in_new_cells(planted):

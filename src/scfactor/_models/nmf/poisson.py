@@ -96,6 +96,8 @@ class PoissonObjective(Objective):
     dispersions: np.ndarray
     by_gene: Block | None = None
     """Xᵀ, if the problem is in memory."""
+    n_turns: int = 0
+    """How often `retuned` has changed direction, so that it is even while the penalty rises."""
 
     @classmethod
     def in_memory(cls, problem: Problem, penalty: float, sparsity: float | None) -> PoissonObjective:
@@ -134,15 +136,20 @@ class PoissonObjective(Objective):
         return float(np.abs(np.maximum(steps, -programs)).max() / (programs.max() or 1.0))
 
     def retuned(self, genes: Genes, moments: Moments) -> PoissonObjective:
-        """With a penalty a little nearer to that of the wanted share of zeros; itself if that share holds."""
+        """With a penalty a little nearer to that of the wanted share of zeros; itself if that share holds.
+
+        The zeros lag behind the penalty, so steps of one size would swing for ever. They shrink with every turn.
+        """
         if self.sparsity is None or holds_sparsity(genes.programs, self.sparsity, self.penalty):
             return self
         zeros = float(np.mean(genes.programs == 0))
         if zeros < self.sparsity and self.penalty >= _LARGEST_PENALTY:
             return self
         gap = np.diff(logit(np.clip([zeros, self.sparsity], 1e-4, 1 - 1e-4)))[0]
-        penalty = (self.penalty + _FIRST_PENALTY) * np.exp(np.clip(2 * gap, -_LARGEST_RISE, _LARGEST_RISE))
-        return replace(self, penalty=float(np.clip(penalty - _FIRST_PENALTY, 0, _LARGEST_PENALTY)))
+        n_turns = self.n_turns + int((gap < 0) != self.n_turns % 2)
+        rise = np.clip(2 * gap, -_LARGEST_RISE, _LARGEST_RISE) / (1 + n_turns)
+        penalty = (self.penalty + _FIRST_PENALTY) * np.exp(rise) - _FIRST_PENALTY
+        return replace(self, penalty=float(np.clip(penalty, 0, _LARGEST_PENALTY)), n_turns=n_turns)
 
     def prices(self, programs: np.ndarray) -> np.ndarray:
         """What the penalty gains from a unit of usage, once that is moved into the program's scale."""
