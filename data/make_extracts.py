@@ -1,6 +1,10 @@
-"""Cuts the tutorials' extracts from the public data sets in the folder $SCFACTOR_DATA. README.md has their credits."""
+"""Cuts the tutorials' extracts from the public data sets in the folder $SCFACTOR_DATA. README.md has their credits.
+
+Usage: make_extracts.py SYMBOLS, a CSV file of Ensembl ids and gene symbols without a header.
+"""
 
 import os
+import sys
 from pathlib import Path
 
 import anndata as ad
@@ -26,7 +30,12 @@ kang = read("samples/kang_pbmc")
 write(kang[:, kang.var["highly_variable"] | (np.arange(kang.n_vars) % 4 == 0)], "kang_pbmc")
 
 cortex = read("spatial/dlpfc_151673")
-write(cortex[:, cortex.var["highly_variable"]], "dlpfc_151673")
+cortex = cortex[:, cortex.var["highly_variable"]].copy()
+symbols = pd.read_csv(sys.argv[1], header=None, index_col=0)[1]
+cortex.var["gene_ids"] = cortex.var_names
+cortex.var_names = [symbols.get(gene, gene) for gene in cortex.var_names]
+cortex.var_names_make_unique()
+write(cortex, "dlpfc_151673")
 
 # Genes and antibodies lie side by side, as in Cell Ranger's files.
 rna = read("labelled/pbmc_cite")

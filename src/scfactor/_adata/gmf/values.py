@@ -240,7 +240,8 @@ class Window:
         with Runtime() as runtime:
             block, has = stored.open(runtime).gather(cells), np.flatnonzero(self.present[cells])
             if is_data and len(has):
-                check_support(stored, summarize(LocalSource.of(block.take(has), runtime)), self.part.likelihood)
+                summary = summarize(LocalSource.of(block.take(has), runtime))
+                check_support(replace(stored, rows=stored.rows[cells[has]]), summary, self.part.likelihood)
         return block.to_matrix()[cell_order][:, pd.Index(stored.places).get_indexer(self.genes)].toarray()
 
     def _of_query(self, query: Any) -> Window:
