@@ -93,8 +93,12 @@ def _mean_leverage(problem: Problem, state: State, weights: np.ndarray, count: n
     by_cells = weights * np.sum(basis @ np.linalg.pinv(hessian, hermitian=True) * basis, axis=1)
     information = weights[:, None] * (problem.mass @ np.square(state.scores))
     loadings = information / np.maximum(information + state.gene_ridge(problem)[:, layout.latent], 1e-300)
-    n_batches = len(np.unique(problem.rows["batch"]))
-    by_gene = (layout.n_cell_terms + n_batches - 1 + loadings.sum(axis=1)) / np.maximum(count, 1)
+    # Effects that a sample holds were fitted to all the cells that it stands for.
+    sizes, masses = (
+        np.bincount(problem.rows["batch"], own, problem.n_batches) for own in (problem.mass > 0, problem.mass)
+    )
+    n_effects = np.sum(np.where(problem.held, sizes / np.maximum(masses, 1), sizes > 0))
+    by_gene = (layout.n_cell_terms + n_effects - 1 + loadings.sum(axis=1)) / np.maximum(count, 1)
     return 1 - (1 - np.minimum(by_cells, 1)) * (1 - np.minimum(by_gene, 1))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -65,13 +66,16 @@ def newton_move(problem: Problem, state: State, found: Sweep, systems: GeneSyste
     genes = found.genes
     gradient = genes.gradient.T - state.gene_ridge(problem) * state.genes[:, state.layout.gene_free]
     step = systems.solve(gradient)
-    batch_step, batch_gain = np.zeros_like(state.batch_effects), 0.0
-    if problem.n_batches > 1:
+    batch_step, batch_gain = np.zeros(state.batch_effects.shape), 0.0
+    if problem.n_batches > 1 and len(free := np.flatnonzero(~problem.held)):
         # The step above already zeroes each gene's summed score. The batches share out what it leaves,
         # which spares a batches × genes × rank array of cross terms.
         shared = genes.batch_scores.sum(axis=0) / np.maximum(genes.batch_weights.sum(axis=0), 1e-300)
-        scores = genes.batch_scores - genes.batch_weights * shared
-        batch_step, batch_gain = batch_move(problem, state.batch_effects, scores, genes.batch_weights)
+        for own in np.array_split(free, math.isqrt(len(free))):  # in parts that stay in the cache
+            weights = genes.batch_weights[own]
+            scores = genes.batch_scores[own] - weights * shared
+            batch_step[own], gain = batch_move(problem, state.batch_effects[own], scores, weights)
+            batch_gain += gain
     return Move(step, batch_step), 0.5 * float(np.vdot(gradient, step)) + batch_gain
 
 
@@ -80,7 +84,7 @@ def batch_move(
 ) -> tuple[np.ndarray, float]:
     """The step of each batch effect on its own, and the promised fall."""
     ridge = problem.batch_ridge if ridge is None else ridge
-    scores = (scores - ridge * effects) * ~problem.held[:, None]
+    scores = scores - ridge * effects
     step = scores / np.maximum(weights + ridge, 1e-300)
     if problem.likelihood.unitless:
         # For Poisson counts log1p is the exact step, where Newton's overshoots.

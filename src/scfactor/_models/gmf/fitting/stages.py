@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scfactor._engine.summary import Summary
+from scfactor._models.gmf.kernels.heavy import renew_heavy
 from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.gmf.model.sampling import LARGE, SMALL, draw, rarity
 
@@ -74,7 +75,9 @@ def advance(state: State, previous: Stage, null: State, stage: Stage) -> State:
     evidence = sizes * (state.curvature if sample.likelihood.unitless else np.ones(sample.n_genes))
     trust = np.where(sample.held[:, None], 1, evidence / (evidence + _PRIOR_COUNTS))
     effects = null.batch_effects + trust * (state.batch_effects - null.batch_effects)
-    return replace(state, cells=cells, genes=state.genes.copy(), batch_effects=effects)
+    state = replace(state, cells=cells, genes=state.genes.copy(), batch_effects=effects, follows_sample=True)
+    renew_heavy(stage.problem, state)
+    return state
 
 
 def _sample(problem: Problem, cells: np.ndarray, inflation: np.ndarray, sizes: np.ndarray) -> Problem:

@@ -11,7 +11,7 @@ from scfactor._engine import Block, Rows
 from scfactor._engine.jit import plain, plain_fields
 from scfactor._engine.simd import WIDTH, aligned_zeros
 from scfactor._models.gmf.kernels.anchors import Placement
-from scfactor._models.gmf.kernels.cell_kernel import CellPlan, GeneSums, LightLoss, Scratch, sweep_block
+from scfactor._models.gmf.kernels.cell_kernel import NEGLIGIBLE, CellPlan, GeneSums, LightLoss, Scratch, sweep_block
 from scfactor._models.gmf.kernels.dense import GeneSide
 from scfactor._models.gmf.kernels.light_cells import Expansion
 from scfactor._models.gmf.kernels.packed import packed, products_of
@@ -43,7 +43,7 @@ class Effort(NamedTuple):
 FROZEN = Effort(0)
 ONE_STEP = Effort(1)
 ROUGH = Effort(30, 1.0)
-CONVERGED = Effort(200, 2e-3)
+CONVERGED = Effort(200, NEGLIGIBLE)
 PRECISE = Effort(200, 1e-5)
 
 

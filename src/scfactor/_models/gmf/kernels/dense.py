@@ -10,7 +10,8 @@ import numpy as np
 
 from scfactor._engine import Block, Rows
 from scfactor._engine.hashing import row_keys
-from scfactor._engine.jit import plain, plain_fields
+from scfactor._engine.jit import kernel, plain, plain_fields
+from scfactor._engine.simd import call_on_vectors, fast_log
 from scfactor._models.gmf.kernels import tiles
 from scfactor._models.gmf.model.likelihood import AnyLikelihood
 from scfactor._models.gmf.model.problem import Holdout, Problem, State, mass_of
@@ -140,8 +141,30 @@ def constant_loss(block: Block, rows: Rows, side: GeneSide, baseline: np.ndarray
         return float(
             sum(mass[tile.rows] @ tile.loss.sum(axis=1, dtype=float) for tile in dense_tiles(block, rows, flat))
         )
-    by_value = np.repeat(mass, np.diff(block.indptr))
-    n_zeros = mass.sum(dtype=float) - np.bincount(block.indices, by_value, block.n_cols)
-    stored = likelihood.terms(eta[block.indices], block.data, side.dispersion[block.indices])[0]
     zeros = likelihood.terms(eta, np.zeros(block.n_cols), side.dispersion, side.inflation)[0]
-    return float(np.sum(stored * by_value, dtype=float) + n_zeros[n_zeros > 0.5] @ zeros[n_zeros > 0.5])
+    zeros[np.bincount(block.indices, minlength=block.n_cols) == block.n_rows] = 0  # it may be infinite
+    by_cell, lengths = np.empty(block.n_rows), np.diff(block.indptr)
+    by_gene = np.column_stack([eta, 1 / side.dispersion, zeros])
+    scratch, address = np.zeros((7, lengths.max(initial=0)), np.float32), likelihood.ranges[0][1].address
+    _stored_losses(*block.csr, by_gene, address, scratch, by_cell)
+    return float(mass @ (by_cell + zeros.sum(dtype=float)))
+
+
+@kernel
+def _stored_losses(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, by_gene: np.ndarray, terms: int,
+    scratch: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    """For each row: the loss of its stored values, less that of zeros in their place."""
+    eta, log_y, precision, loss = scratch[0], scratch[1], scratch[2], scratch[3]
+    for i in range(len(out)):
+        y, genes, total = data[indptr[i] : indptr[i + 1]], indices[indptr[i] : indptr[i + 1]], 0.0
+        for p in range(len(y)):
+            j = np.uint32(genes[p])
+            eta[p], precision[p], total = by_gene[j, 0], by_gene[j, 1], total - by_gene[j, 2]
+        for p in range(len(y)):
+            log_y[p] = fast_log(y[p])
+        call_on_vectors(terms, len(y), (eta, y, log_y, precision, scratch[4], loss, scratch[5], scratch[6]))
+        for p in range(len(y)):
+            total += loss[p]
+        out[i] = total

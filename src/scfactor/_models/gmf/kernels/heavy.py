@@ -13,13 +13,14 @@ from scfactor._models.gmf.kernels.anchors import anchor_count
 from scfactor._models.gmf.model.problem import Layout, Problem, Sparsity, State, shares_of
 
 # The expansion's measured costs, in entries of an exact sweep: for each cell, and for each light gene and anchor.
-# A stored value costs about one, and so does each batch for each light gene and anchor.
+# A stored value costs about one.
 _COST_BY_CELL, _COST_BY_ANCHOR = 200, 10
 _LEAST_HEAVY = 128
 # Each of the two kinds of the light genes' errors may add up to this share of the objective's scale.
 _ERROR_BUDGET = 0.005
-# For their spread alone, no more genes are heavy than this many times the stored values of a cell.
-_MOST_PER_VALUE = 2.0
+# For their spread alone, no more genes are heavy than this many times the stored values of a cell: at first, and in
+# the few sweeps that follow a sample.
+_MOST_PER_VALUE = (2.0, 0.5)
 # A gene keeps this share of its error from sweep to sweep, or it would swing between heavy and light.
 _MEMORY = 0.85
 _GUESSED_ERROR = 0.05
@@ -32,7 +33,7 @@ _LEAST_ROW_COST = 1 / 16
 
 
 def _pays(problem: Problem, n_light: int, values_per_cell: float) -> bool:
-    by_light_gene = anchor_count(problem) * (_COST_BY_ANCHOR + problem.n_batches) / max(problem.n_active, 1)
+    by_light_gene = anchor_count(problem) * _COST_BY_ANCHOR / max(problem.n_active, 1)
     return n_light > 0 and _COST_BY_CELL + values_per_cell + n_light * by_light_gene < n_light
 
 
@@ -120,6 +121,7 @@ def _least_suited(problem: Problem, state: State, index: int, trust_dispersion: 
     def needed(errors: np.ndarray) -> int:
         return int(np.count_nonzero(np.cumsum(errors[order[::-1]]) > _ERROR_BUDGET * scale))
 
-    n_heavy = min(needed(by_spread), int(_MOST_PER_VALUE * problem.sparsity.values_per_cell[index]))
+    most = _MOST_PER_VALUE[state.follows_sample] * problem.sparsity.values_per_cell[index]
+    n_heavy = min(needed(by_spread), int(most))
     n_heavy = max(n_heavy, _LEAST_HEAVY, int(np.isinf(errors).sum() * _BEYOND_BURSTS), needed(by_dispersion))
     return np.sort(order[: -(-n_heavy // 16) * 16])

@@ -9,14 +9,16 @@ Each modality has an expansion of its own, as it has a depth.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._engine import Block, Rows
+from scfactor._engine import Block, Rows, Sums
 from scfactor._engine.jit import exact_kernel, kernel, plain, plain_fields
 from scfactor._engine.products import as_panels, times
 from scfactor._engine.simd import call_on_vectors, f32, fast_log, gemm
+from scfactor._engine.source import add_into
 from scfactor._models.gmf.kernels.cell_kernel import LightLoss
 from scfactor._models.gmf.kernels.dense import GeneSide
 from scfactor._models.gmf.kernels.packed import products_of, unpacked
@@ -25,14 +27,12 @@ from scfactor._models.gmf.model.problem import Problem, State, shares_of
 
 # Beyond this, ½ δᵀCδ grows only linearly, as the true sum's logarithm does far from the anchor.
 _LARGEST_BEND = 2.0
-# The exact loss is taken in tiles of this shape, which stay in the core's cache.
-_EXACT_CELLS, _EXACT_GENES = 128, 256
+# The light genes are taken in tiles of this shape, which stay in the core's cache.
+_TILE_CELLS, _TILE_GENES = 128, 384
 
 
-def gene_ranges(n_genes: int, n_pairs: int) -> list[slice]:
-    """For work on the light genes in each pair of batch and anchor."""
-    step = int(np.clip(2**18 // n_pairs, 64, 448))
-    return [slice(at, at + step) for at in range(0, n_genes, step)]
+def gene_ranges(n_genes: int) -> list[slice]:
+    return [slice(at, at + _TILE_GENES) for at in range(0, n_genes, _TILE_GENES)]
 
 
 class Expansion(NamedTuple):
@@ -47,6 +47,7 @@ class Expansion(NamedTuple):
     """Batches × anchors."""
     means: np.ndarray
     """Batches × anchors × columns."""
+    pooled_means: np.ndarray
     second_moments: np.ndarray
     covariances: np.ndarray
     """By anchor."""
@@ -57,24 +58,30 @@ class Expansion(NamedTuple):
     def of(cls, problem: Problem, modality: int, side: GeneSide, taken: np.ndarray, anchors: np.ndarray) -> Expansion:
         """`taken` marks the genes of `side` among the columns that are left."""
         (n_anchors, width), n_batches = anchors.shape, problem.n_batches
+        # With more batches than anchors, a batch shifts the m of all anchors alike.
+        by_pair = n_batches <= n_anchors
 
-        def moments(own: slice) -> tuple[np.ndarray, ...]:
+        def moments(own: slice) -> Sums:
             genes, factors = side.genes[:, own], np.exp(np.clip(side.batch_effects[:, own], *LOG_MEAN_RANGE))
             means = np.exp(np.clip(anchors @ genes, *LOG_MEAN_RANGE))
-            with_ones = np.vstack([genes, np.ones(genes.shape[1], np.float32)]).T
-            by_pair = (factors[:, None] * means).reshape(-1, len(with_ones)) @ with_ones
-            return by_pair, (means * factors.mean(axis=0)) @ products_of(genes).T
+            with_ones, pooled = np.vstack([genes, np.ones_like(genes[:1])]).T, means * factors.mean(axis=0)
+            profiles = factors[:, None] * (means if by_pair else means.mean(axis=0))
+            return {
+                "totals": factors @ means.T,
+                "first": (profiles.reshape(-1, len(with_ones)) @ with_ones).reshape(n_batches, -1, width + 1),
+                "pooled": pooled @ with_ones,
+                "second": pooled @ products_of(genes).T,
+            }
 
-        first, second = np.zeros((n_batches, n_anchors, width + 1)), np.zeros(1)
-        ranges = gene_ranges(len(side.gene_ids), n_batches * n_anchors)
-        for by_pair, by_anchor in problem.source.runtime.map(moments, ranges):
-            first += by_pair.reshape(first.shape)
-            second = second + by_anchor
-        pooled, alpha = first.mean(axis=0), side.dispersion.astype(float)
-        second, centre = unpacked(second / pooled[:, -1:], width), pooled[:, :-1] / pooled[:, -1:]
+        sums = reduce(add_into, problem.source.runtime.map(moments, gene_ranges(len(side.gene_ids))), Sums())
+        means, typical, centre = (
+            each[..., :-1] / each[..., -1:] for each in (sums["first"], sums["first"].mean(axis=0), sums["pooled"])
+        )
+        second, alpha = unpacked(sums["second"] / sums["pooled"][:, -1:], width), side.dispersion.astype(float)
         tables = (
-            np.log(first[..., -1]),
-            first[..., :-1] / first[..., -1:],
+            np.log(sums["totals"]),
+            (means - typical).astype(np.float32) + centre.astype(np.float32),
+            centre,
             second,
             second - centre[:, None] * centre[..., None],
             ((1 + 1 / alpha) * np.log1p(alpha) - 1) * (side.likelihood.ranges[0][1].family.dispersion == "shape"),
@@ -112,8 +119,8 @@ class Expansion(NamedTuple):
         side, sums, gradient = self.side, np.zeros((2, len(cells))), np.zeros_like(cells)
         inputs = (rows["batch"], rows["offset"], side.genes, side.batch_effects, 1 / side.dispersion)
         scratch = (
-            np.empty((2, _EXACT_CELLS, _EXACT_GENES), np.float32),
-            np.zeros((4, _EXACT_GENES), np.float32),
+            np.empty((2, _TILE_CELLS, _TILE_GENES), np.float32),
+            np.zeros((4, _TILE_GENES), np.float32),
             block.indptr[:-1].copy(),
         )
         address = side.likelihood.ranges[0][1].address
@@ -214,10 +221,10 @@ def _exact_terms(
 ) -> None:  # fmt: skip
     """Add each cell's loss and Σ (y − score) to `sums`, and Σ score · g to `gradient`."""
     y, log_y, loss, weight = rows[0], rows[1], rows[2], rows[3]
-    for top in range(0, len(cells), _EXACT_CELLS):
-        n = min(_EXACT_CELLS, len(cells) - top)
-        for left in range(0, genes.shape[1], _EXACT_GENES):
-            m = min(_EXACT_GENES, genes.shape[1] - left)
+    for top in range(0, len(cells), _TILE_CELLS):
+        n = min(_TILE_CELLS, len(cells) - top)
+        for left in range(0, genes.shape[1], _TILE_GENES):
+            m = min(_TILE_GENES, genes.shape[1] - left)
             gemm(cells[top : top + n], False, genes[:, left : left + m], False, 0.0, tile[0, :n, :m])
             for i in range(top, top + n):
                 eta, score, own, shift = tile[0, i - top], tile[1, i - top], effects[batch[i], left:], offset[i]

@@ -1,8 +1,8 @@
 """The cells as the light genes see them, at a cost that does not grow with their number.
 
-The cells of one batch and anchor are taken as Gaussian, with a mean of their own and the anchor's covariance S.
-A gene's summed means there are exp(constant + gᵀq + ½ gᵀSg), and their gradient is that times q + Sg. Both are GEMMs
-over anchors.
+The cells of an anchor are taken as Gaussian, with covariance S. A gene's summed means there are
+exp(constant + gᵀq + ½ gᵀSg), and their gradient is that times q + Sg. The batches share these out by their cells, their
+effects, and their mean offset d from the anchors' centres. All of it is GEMMs, and no array has three axes.
 """
 
 from __future__ import annotations
@@ -28,17 +28,20 @@ def block_sums(expansion: Expansion, block: Block, rows: Rows, anchor: np.ndarra
     """What the light genes need of some cells: the counts times their first `size` columns, and their moments."""
     (n_batches, n_anchors, width), cells = expansion.means.shape, rows["cells"]
     mass, (present, local) = mass_of(rows) * shares_of(rows)[:, expansion.modality], present_groups(rows["batch"])
-    first, second = np.zeros((len(present), n_anchors, width + 2)), np.zeros((n_anchors, width, width), np.float32)
-    by_batch, stored = np.zeros((len(present), block.n_cols)), np.zeros((block.n_cols * noise, 5))
-    inputs = (rows["batch"], rows["offset"], expansion.anchors, expansion.means)
-    _add_moments(*block.csr, cells, anchor, local, mass, *plain_fields(inputs), first, second, by_batch)
+    pairs, of_batches = np.zeros((len(present), 2, n_anchors)), np.zeros((len(present), width))
+    first, second = np.zeros((n_anchors, width)), np.zeros((n_anchors, width, width), np.float32)
+    by_batch, stored = np.zeros((len(present), block.n_cols), np.float32), np.zeros((block.n_cols * noise, 5))
+    inputs = plain_fields((rows["offset"], expansion.anchors, expansion.pooled_means))
+    _add_moments(*block.csr, cells, anchor, local, mass, *inputs, pairs, of_batches, first, second, by_batch)
     if noise:
         means = stored_means(block, rows, expansion.side)
         _add_stored_moments(*block.csr, means, mass, plain(expansion.side.dispersion), stored)
     return {
         "counts": transposed_times(block, cells[:, :size] * mass[:, None], np.float32),
         "batch_counts": GroupSums(present, by_batch, n_batches),
-        "first_moments": GroupSums(present, first, n_batches),
+        "pairs": GroupSums(present, pairs, n_batches),
+        "batch_offsets": GroupSums(present, of_batches, n_batches),
+        "first_moments": first,
         "second_moments": second,
         "stored_moments": stored,
     }
@@ -62,8 +65,7 @@ class Clouds(NamedTuple):
 
     points: np.ndarray
     constants: np.ndarray
-    evenness: np.ndarray
-    """By batch and anchor: q, the constant, and Σ ω² / (Σ ω)² of the cells' weights. The rest is by anchor."""
+    """By anchor: q and the constant."""
     centres: np.ndarray
     halved: np.ndarray
     second: np.ndarray
@@ -73,27 +75,34 @@ class Clouds(NamedTuple):
     """S m and mᵀS m, for the light genes' mean m."""
     reach: np.ndarray
     """2 log n, for the effective number n of cells."""
+    drifts: np.ndarray
+    """By batch: d."""
+    shares: np.ndarray
+    squared_shares: np.ndarray
+    """Batches × anchors: Σ ω and Σ ω² of the cells' weights, in units of the anchor's Σ ω and without the part of d."""
 
     @classmethod
     def of(cls, expansion: Expansion, sums: Sums) -> Clouds:
         """From the total of `block_sums`."""
-        anchors, means, width = expansion.anchors, expansion.means.astype(float), expansion.anchors.shape[1]
-        first, totals, squares = (sums["first_moments"][..., own] for own in (slice(width), width, width + 1))
-        safe, by_anchor = np.maximum(totals, 1e-300), np.maximum(totals.sum(axis=0), 1e-300)[:, None]
-        offsets, centres = first / safe[..., None], anchors + first.sum(axis=0) / by_anchor
-        spread = (sums["second_moments"] - first.transpose(1, 2, 0) @ offsets.transpose(1, 0, 2)) / by_anchor[..., None]
-        tilts = (means.transpose(1, 0, 2) @ spread).transpose(1, 0, 2)
-        n_effective = by_anchor / np.maximum(squares.sum(axis=0), 1e-300)[:, None] * by_anchor
+        anchors, means, (totals, squares) = expansion.anchors, expansion.pooled_means, sums["pairs"].swapaxes(0, 1)
+        by_anchor, by_batch = (np.maximum(totals.sum(axis=axis), 1e-150)[:, None] for axis in (0, 1))
+        offsets = sums["first_moments"] / by_anchor
+        centres, spread = anchors + offsets, sums["second_moments"] / by_anchor[..., None] - _outer(offsets)
+        tilts, drifts = np.einsum("ckl,cl->ck", spread, means), (sums["batch_offsets"] - totals @ offsets) / by_batch
+        units = np.exp(np.clip(-drifts @ means.T, *LOG_MEAN_RANGE)) / by_anchor.T
+        n_effective = by_anchor**2 / np.maximum(squares.sum(axis=0), 1e-300)[:, None]
         tables = (
-            (anchors + offsets - tilts).reshape(-1, width),
-            (np.log(safe) + np.einsum("bck,bck->bc", means, 0.5 * tilts - offsets))[..., None],
-            (squares / safe / safe)[..., None],
+            centres - tilts,
+            np.log(by_anchor) + np.sum(means * (0.5 * tilts - offsets), axis=1, keepdims=True),
             centres,
-            packed(spread * (1 - 0.5 * np.eye(width))),
-            packed(spread + centres[:, None] * centres[..., None]),
-            np.einsum("bc,bck->ck", totals, tilts) / by_anchor,
-            np.einsum("bc,bck,bck->c", totals, tilts, means)[:, None] / by_anchor,
+            packed(spread * (1 - 0.5 * np.eye(anchors.shape[1]))),
+            packed(spread + _outer(centres)),
+            tilts,
+            np.sum(tilts * means, axis=1, keepdims=True),
             2 * np.log(np.maximum(n_effective, 1.5)),
+            drifts,
+            totals * units,
+            squares * units * units,
         )
         return cls(*(plain(table, np.float32) for table in tables))
 
@@ -101,7 +110,7 @@ class Clouds(NamedTuple):
         self, problem: Problem, side: GeneSide, size: int, *, squares: bool
     ) -> Iterator[tuple[slice, Expected]]:
         """For one range of the genes after another, with derivatives in their first `size` columns."""
-        ranges = gene_ranges(len(side.gene_ids), len(self.points))
+        ranges = gene_ranges(len(side.gene_ids))
         return problem.source.runtime.map(lambda own: (own, self._expected(side, own, size, squares)), ranges)
 
     def _expected(self, side: GeneSide, own: slice, size: int, squares: bool) -> Expected:
@@ -111,26 +120,32 @@ class Clouds(NamedTuple):
         # n cells have no Gaussian tail: beyond σ² = 2 log n the largest rules the sum, whose logarithm grows like σ.
         share = np.sqrt(np.minimum(self.reach / variances, 1))
         bend -= 0.5 * variances * np.square(1 - share)
-        logs = (self.points @ genes).reshape(-1, *bend.shape)
-        logs += self.constants
-        logs += bend
-        logs += side.batch_effects[:, None, own]
-        means = np.exp(np.clip(logs, LOG_MEAN_RANGE[0], 2 * LOG_MEAN_RANGE[1], out=logs), out=logs)
-        in_anchors, batch_means = means.sum(axis=0), means.sum(axis=1)
+        logs = np.clip(self.points @ genes + self.constants + bend, LOG_MEAN_RANGE[0], 2 * LOG_MEAN_RANGE[1])
+        # S holds the spread between the batches too, so d may only move means from one batch to another.
+        moved = np.exp(np.clip(self.drifts @ genes, *LOG_MEAN_RANGE))
+        norms = np.maximum(self.shares.T @ moved, np.float32(1e-12))
+        factors = np.exp(np.clip(side.batch_effects[:, own], *LOG_MEAN_RANGE)) * moved
+        means = np.exp(logs) / norms
+        in_anchors, batch_means = means * (self.shares.T @ factors) + np.float32(1e-20), factors * (self.shares @ means)
         gradient = hessian = summed_squares = genes[:0]
         if size:
             bending = in_anchors * share
-            gradient = self.points.T @ means.reshape(len(self.points), -1) + self.tilts.T @ (in_anchors - bending)
+            gradient = self.points.T @ in_anchors + self.tilts.T @ (in_anchors - bending)
+            gradient += self.drifts.T @ (batch_means - moved * (self.shares @ (in_anchors / norms)))
             gradient -= centres.T @ (bending * (centres @ genes))
             hessian, untilted = self.second.T @ bending, centres.T @ bending / np.sqrt(bending.sum(axis=0))
-            _tilt(genes, untilted, 1 / batch_means.sum(axis=0), size, gradient, hessian)
+            _tilt(genes, untilted, 1 / in_anchors.sum(axis=0), size, gradient, hessian)
         # Beyond the reach of any anchor, a variance says nothing more about a gene than that its expansion is poor.
         variances = np.minimum(variances, self.reach.max())
         if squares:
-            unevenness = np.minimum(self.evenness * np.exp(variances), 1)
-            summed_squares = np.sum(np.square(means, dtype=float) * unevenness, axis=(0, 1))
+            even = np.square(means, dtype=float) * (self.squared_shares.T @ np.square(factors))
+            summed_squares = np.minimum(even * np.exp(variances), np.square(in_anchors, dtype=float)).sum(axis=0)
         errors = np.einsum("cj,cj,cj->j", in_anchors, variances, variances)
         return Expected(batch_means, gradient[:size], hessian[: n_packed(size, False)], summed_squares, errors)
+
+
+def _outer(rows: np.ndarray) -> np.ndarray:
+    return rows[:, None] * rows[..., None]
 
 
 def light_moments(stored: np.ndarray, expected: Expected, alpha: np.ndarray, n_cells: float) -> np.ndarray:
@@ -155,22 +170,23 @@ def stored_means(block: Block, rows: Rows, side: GeneSide) -> np.ndarray:
 @kernel
 def _add_moments(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, cells: np.ndarray, anchor: np.ndarray,
-    local_batch: np.ndarray, mass: np.ndarray, batch: np.ndarray, offset: np.ndarray, anchors: np.ndarray,
-    means: np.ndarray, first: np.ndarray, second: np.ndarray, counts: np.ndarray,
+    local_batch: np.ndarray, mass: np.ndarray, offset: np.ndarray, anchors: np.ndarray, means: np.ndarray,
+    pairs: np.ndarray, of_batches: np.ndarray, first: np.ndarray, second: np.ndarray, counts: np.ndarray,
 ) -> None:  # fmt: skip
-    """Under the weights ω = exp(mᵀδ + offset): Σ ωδ, Σ ω and Σ ω² by batch and anchor, and Σ ωδδᵀ by anchor."""
+    """With ω = exp(mᵀδ + offset): Σ ω and Σ ω² by batch and anchor, Σ ωδ by either, and Σ ωδδᵀ by anchor."""
     width = cells.shape[1]
     for i in range(len(cells)):
         b, c, exponent = local_batch[i], anchor[i], offset[i]
         for k in range(width):
-            exponent += means[batch[i], c, k] * (cells[i, k] - anchors[c, k])
-        own = np.exp(min(exponent, f32(LOG_MEAN_RANGE[1])))
+            exponent += means[c, k] * (cells[i, k] - anchors[c, k])
+        own = bounded_exp(exponent)
         weight = mass[i] * own
-        first[b, c, width] += weight
-        first[b, c, width + 1] += weight * own
+        pairs[b, 0, c] += weight
+        pairs[b, 1, c] += weight * own
         for k in range(width):
             scaled = weight * (cells[i, k] - anchors[c, k])
-            first[b, c, k] += scaled
+            first[c, k] += scaled
+            of_batches[b, k] += scaled
             for other in range(width):
                 second[c, k, other] += scaled * (cells[i, other] - anchors[c, other])
         for p in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):

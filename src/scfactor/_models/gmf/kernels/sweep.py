@@ -197,7 +197,7 @@ def _converge_exactly(
     """Move `rows["cells"]` to the exact optimum. It returns the kernel's results, and the expansion's error."""
     cells, size, start = rows["cells"], len(task.plan.ridge), rows["cells"].copy()
     # The expansion is no closer than that, so it is no use converging further under it.
-    plan = task.plan._replace(tolerance=max(task.plan.tolerance, NEGLIGIBLE / 2))
+    plan = task.plan._replace(tolerance=max(task.plan.tolerance, NEGLIGIBLE))
 
     def total(losses: np.ndarray) -> float:
         squares = np.square(cells[:, cells.shape[1] - size :], dtype=float).sum(axis=0)

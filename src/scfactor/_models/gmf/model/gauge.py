@@ -56,12 +56,13 @@ class Gauge(NamedTuple):
     def on_genes(self, genes: np.ndarray, effects: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
         """The genes' first columns, or a step in them, and batch effects that sum to zero."""
         own = slice(0, genes.shape[1])
-        effects, genes = effects + self.shift[:, own] @ genes.T, genes @ self.backward[own, own]
+        moved, genes = self.shift[:, own] @ genes.T, genes @ self.backward[own, own]
+        moved += effects
         if layout.gene_intercept:
-            common = effects.mean(axis=0)
-            effects -= common
+            common = moved.mean(axis=0)
+            moved -= common
             genes[:, 0] += common
-        return genes, effects
+        return genes, moved
 
 
 def fisher_axes(state: State) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +135,7 @@ def cheapest_shifts(
     The likelihood is indifferent, so the two penalties decide.
     """
     basis, ridge = state.genes[:, state.layout.cell_free], state.cell_ridge(problem)
-    pull = sums * ridge - effect_ridge * effects @ basis
+    pull = sums * ridge - effect_ridge * (effects @ basis)
     stiffness = sizes[:, None, None] * np.diag(ridge) + effect_ridge * basis.T @ basis
     floor = 1e-12 * np.trace(stiffness, axis1=1, axis2=2)[:, None, None] + 1e-300
     return np.linalg.solve(stiffness + floor * np.eye(len(ridge)), pull[:, :, None])[:, :, 0]
@@ -148,9 +149,11 @@ def rebalance(problem: Problem, state: State, moments: np.ndarray, batch_moments
         batch_moments[problem.held] = pooled / problem.held.sum()
     shifts = None
     if problem.shrinks_batches and problem.n_batches > 1:
-        sums = batch_moments[:, 1:][:, state.layout.cell_free]
-        shifts = cheapest_shifts(problem, state, batch_moments[:, 0], sums, state.batch_effects, problem.batch_ridge)
-        shifts[problem.held] = batch_means(state, batch_moments)[problem.held]
+        shifts, free = batch_means(state, batch_moments), ~problem.held
+        sizes, effects = batch_moments[free, 0], state.batch_effects[free]
+        shifts[free] = cheapest_shifts(
+            problem, state, sizes, shifts[free] * sizes[:, None], effects, problem.batch_ridge
+        )
     gauge, score_gram, loading_gram = orthogonalizing(state, moments, batch_moments, state.gene_penalty, shifts)
     if state.layout.rank and min(np.trace(score_gram), np.trace(loading_gram)) > 1e-20:
         transform, strengths = singular_bases(score_gram, loading_gram)
