@@ -9,7 +9,7 @@ copyright = f"2026, {author}"
 release = scfactor.__version__
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build", "**/.ipynb_checkpoints", "overview.md"]
+exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
 default_role = "literal"
 html_theme = "furo"
 html_static_path = ["_static"]

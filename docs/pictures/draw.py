@@ -18,7 +18,7 @@ def save(name: str) -> None:
 
 
 sc.settings.autoshow = False
-adata, rng = sf.datasets.pbmc68k(), np.random.default_rng(0)
+adata = sf.datasets.pbmc68k()
 sf.tl.gmf(adata, 30)
 sc.pp.neighbors(adata, use_rep="X_gmf")
 sc.tl.leiden(adata, resolution=0.5, flavor="igraph", n_iterations=2)
@@ -50,11 +50,8 @@ for name, plot in {
     plot()
     save(name)
 
-# Two made-up runs, each of which loses its own share of every gene's counts.
-cells = sf.datasets.pbmc68k()
-cells.obs["run"] = np.array(["first", "second"])[runs := rng.integers(2, size=cells.n_obs)]
-cells.X = rng.binomial(cells.X.toarray().astype(int), rng.uniform(0.3, 1, (2, cells.n_vars))[runs]).astype(np.float32)
-sf.tl.gmf(cells, 20, batch_key="run")
+cells = sc.read_h5ad(Path(__file__).parents[2] / "data" / "pbmc_chemistries.h5ad")
+sf.tl.gmf(cells, 30, batch_key="chemistry")
 sf.pl.batches(cells)
 save("batches")
 

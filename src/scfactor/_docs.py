@@ -23,7 +23,7 @@ _SHARED = {
     '`"warn"` and `"zero"` take them as measured, and `"missing"` leaves them out.',
     "fitted": "An object that holds a fit.",
     "by": 'What ranks the genes: `"specificity"`, `"loading"`, `"weighted"` or, after\n'
-    ':func:`~scfactor.tl.rank_genes`, `"zscore"` or `"expression"`. :doc:`/genes` explains them.\n'
+    ':func:`~scfactor.tl.rank_genes`, `"zscore"` or `"expression"`. :doc:`/programs` explains them.\n'
     "The default is the specificity for NMF and `gmf`, and otherwise the loading.",
     "modality": "For a fit of several modalities: only the features of this one.",
     "genes": "Names, positions or a boolean mask. By default all genes of the fit.",

@@ -40,7 +40,7 @@ def compare(
     """Test what differs between conditions, with samples and not cells as the replicates.
 
     It tests the components or program shares of a fit within each group, the abundance of each group, and every gene
-    within each group. :doc:`/conditions` gives the method and the units.
+    within each group. :doc:`/conditions` gives the units.
 
     Parameters
     ----------

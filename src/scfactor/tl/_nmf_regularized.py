@@ -62,7 +62,7 @@ def nmf_regularized(
     regularizer
         R: `"l1"` for sparse programs; `"tikhonov"` for ‖ΓW‖², where Γ is the identity unless `gamma` or
         `gene_graph` is given; `"pairs"` for the squared distances within `pairs`; or an object with the
-        methods `value` and `step`, as described in :doc:`/nmf`.
+        methods `value` and `step`, as described in :doc:`/contributing`.
     penalty
         λ per cell, for usages that average 1, so that it means the same for any number of cells and any
         `alpha`. By default 0 for `"l1"`, and 0.1 for `"tikhonov"` and `"pairs"`.

@@ -11,7 +11,7 @@ from scfactor._models.gmf.kernels.cell_plan import FROZEN
 from scfactor._models.gmf.kernels.sweep import sweep
 from scfactor._models.gmf.model.problem import Problem, State
 
-# Both were chosen on real and simulated counts together; docs/defaults.md gives the reasons.
+# Both were chosen on real and simulated counts together; docs/count_model.md gives the reasons.
 WEIGHT_POWER = 0.75
 _SHARES_OF_NOISE = (0.45, 0.75)
 _SETTLED = 0.05
