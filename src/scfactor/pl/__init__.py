@@ -1,19 +1,14 @@
 """Plots of stored fits. Matplotlib is imported when the first one is drawn."""
 
 from scfactor.pl._batches import batches
+from scfactor.pl._by_group import covariates, scores_by_group
+from scfactor.pl._checks import mean_variance, residuals
 from scfactor.pl._comparison import comparison
 from scfactor.pl._convergence import convergence
-from scfactor.pl._covariates import covariates
-from scfactor.pl._loadings import loadings
+from scfactor.pl._genes import loadings, top_genes
 from scfactor.pl._mapping import mapping
-from scfactor.pl._mean_variance import mean_variance
-from scfactor.pl._rank_selection import rank_selection
-from scfactor.pl._residuals import residuals
+from scfactor.pl._rank import rank_selection, stability, variance_explained
 from scfactor.pl._scores import scores
-from scfactor.pl._scores_by_group import scores_by_group
-from scfactor.pl._stability import stability
-from scfactor.pl._top_genes import top_genes
-from scfactor.pl._variance_explained import variance_explained
 
 __all__ = [
     "batches",
