@@ -103,7 +103,13 @@ def programs():
 
 CALLS = [
     *(call for method in FITS for call in _calls_of(method)),
-    Call("map", "nmf", sf.tl.map_programs, lambda f, a: partial(f, a, programs()), partial(_scores, "programs")),
+    Call(
+        "map",
+        "nmf",
+        sf.tl.map_programs,
+        lambda f, a: partial(f, a, programs(), scale_genes=True),
+        partial(_scores, "programs"),
+    ),
     Call(
         "genes",
         "gmf",

@@ -67,8 +67,9 @@ def reference():
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_type_that_some_batches_lack_keeps_its_program_to_itself(layout):
     n_batches, private = LAYOUTS[layout]
-    # Among many batches, a single start can miss so rare a type altogether.
-    fit = fitted(study(n_batches, private), 3 + len(private), n_restarts=4 if n_batches > 10 else 1)
+    # Among many batches, a single start can miss so rare a type altogether, and so can half of the cells.
+    with quiet("1 of the 4 programs did not recur"):
+        fit = fitted(study(n_batches, private), 3 + len(private), n_restarts=4 if n_batches > 10 else 1)
     assert_type_3_has_its_own_program(fit, fit)
 
 

@@ -142,6 +142,7 @@ class Entries:
             cell_sums=spread(own.cell_sums, cells, n_cells),
             cell_nonzero=spread(own.cell_nonzero, cells, n_cells),
             cell_missing=spread(own.cell_missing, cells, n_cells, self.modality.n_genes),
+            cell_batch=self.design.batch,
         )
 
 
