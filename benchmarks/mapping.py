@@ -1,6 +1,6 @@
 """`transfer_labels` beside a vote in PCA, a logistic regression on genes, and Symphony. Needs `symphonypy`.
 
-python benchmarks/mapping.py [accuracy] [proteins] [cost]
+python benchmarks/mapping.py [accuracy] [held_out] [offsets] [confidence] [proteins] [cost]
 
 Each of a set's three largest batches is in turn the query, and the others are the reference.
 
@@ -13,9 +13,11 @@ right   the share of those whose label is right
 
 import logging
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import anndata as ad
 import mudata as md
@@ -23,15 +25,26 @@ import numpy as np
 import pandas as pd
 import scanpy as sc
 from common import enlarged, load, pca_seconds, peak_megabytes, report, run_parts, seconds
+from scoring import mixing, neighbours
 from sklearn.decomposition import PCA
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 
 import scfactor as sf
+from scfactor._models.gmf.embedding.pipeline import apply_embedding
 
 LABELLED = ("baron_human", "baron_species", "cell_lines", "panc8_small", "pbmc_chemistries", "rna_mix", "worm_embryo")
 SETS = (*(f"labelled/{name}" for name in LABELLED), "spatial/starmap_mpfc")
+# Sets that had no part in the design, with their columns of batches and labels.
+HELD_OUT = (
+    ("samples/kang_pbmc", "condition", "label"),
+    ("samples/kang_controls", "sample", "label"),
+    ("samples/tal1_chimera", "sample", "label"),
+    ("labelled/pbmc_adt", "batch", "label_fine"),
+    ("labelled/glioblastoma", "batch", "label"),
+    ("spatial/dlpfc_four", "batch", "domain"),
+)
 
 # From a query to its labels, their confidence, and how odd each cell looks.
 Mapper = Callable[[ad.AnnData], tuple[np.ndarray, ...]]
@@ -109,14 +122,21 @@ def symphony(reference: ad.AnnData, labels: np.ndarray) -> Mapper:
     return by_vote(reference.obsm["X_pca_harmony"], labels, place)
 
 
+def queries(adata: ad.AnnData) -> Iterator[np.ndarray]:
+    batch = adata.obs["batch"].astype(str)
+    return ((batch == name).to_numpy() for name in batch.value_counts().index[:3])
+
+
+def right_share(predicted: np.ndarray, label: np.ndarray, own: np.ndarray) -> float:
+    return (predicted == label[own])[np.isin(label[own], label[~own])].mean()
+
+
 def trials(adata: ad.AnnData, method: Callable[[ad.AnnData, np.ndarray], Mapper]) -> dict[str, float]:
-    label, batch = (adata.obs[name].astype(str).to_numpy() for name in ("label", "batch"))
+    label = adata.obs["label"].astype(str).to_numpy()
     found = {name: [] for name in ("whole", "sorted", "novel", "sure", "right")}
-    for name in pd.Series(batch).value_counts().index[:3]:
-        own = batch == name
+    for own in queries(adata):
         mapper, sizes = method(unlabelled(adata[~own]), label[~own]), pd.Series(label[own]).value_counts()
-        is_right = mapper(unlabelled(adata[own]))[0] == label[own]
-        found["whole"].append(is_right[np.isin(label[own], label[~own])].mean())
+        found["whole"].append(right_share(mapper(unlabelled(adata[own]))[0], label, own))
         common = [kind for kind in sizes.index[sizes >= 25] if np.sum(label[~own] == kind) >= 15]
         found["sorted"] += [np.mean(mapper(unlabelled(adata[own & (label == kind)]))[0] == kind) for kind in common]
         for kind in common[1:3]:
@@ -134,6 +154,66 @@ def accuracy() -> None:
     print(table.T.round(3).to_string(), table.T.groupby(level=0).mean().round(3).to_string(), sep="\n")
 
 
+def held_out_sets() -> Iterator[tuple[str, ad.AnnData]]:
+    """At most 5,000 cells of each."""
+    for name, batch, label in HELD_OUT:
+        adata = load(name)
+        adata.obs = pd.DataFrame({"batch": adata.obs[batch], "label": adata.obs[label]})
+        adata = adata[adata.obs["label"].notna()]
+        yield Path(name).name, adata[:: -(-adata.n_obs // 5000)].copy()
+
+
+def held_out() -> None:
+    """Whole queries."""
+    rows = []
+    for name, adata in held_out_sets():
+        label = adata.obs["label"].astype(str).to_numpy()
+        for own in queries(adata):
+            for way in (gmf, pca, logistic, symphony):
+                predicted = way(unlabelled(adata[~own]), label[~own])(unlabelled(adata[own]))[0]
+                rows.append((name, way.__name__, right_share(predicted, label, own)))
+    table = pd.DataFrame(rows, columns=["set", "way", "whole"]).pivot_table("whole", "set", "way", margins=True)
+    print(table.drop(columns="All").round(3).to_string())
+
+
+def offsets() -> None:
+    """What a new batch's offsets within clusters do for its labels, and for its mixing with the reference's cells."""
+
+    def without(embedding, problem, scores, information, limits, rng):
+        return apply_embedding(embedding, problem, scores, information, 0 * limits, rng)
+
+    rows = []
+    for name, adata in (*((Path(name).name, load(name)) for name in SETS), *held_out_sets()):
+        label = adata.obs["label"].astype(str).to_numpy()
+        for own in queries(adata):
+            mapper = gmf(reference := unlabelled(adata[~own]), label[~own])
+            obs = pd.DataFrame({"label": np.append(label[~own], label[own]), "batch": np.sort(own)})
+            removal = patch("scfactor._models.gmf.projection.apply_embedding", without)
+            for variant, change in (("with", nullcontext()), ("without", removal)):
+                with change:
+                    whole = right_share(mapper(query := unlabelled(adata[own]))[0], label, own)
+                near = neighbours(np.vstack([reference.obsm["X_gmf"], query.obsm["X_gmf"]]))
+                rows.append({"set": name, "offsets": variant, "whole": whole, "mixing": mixing(obs, near)})
+    table = pd.DataFrame(rows).groupby(["set", "offsets"], sort=False).mean().unstack()
+    print(table.round(3).to_string(), table.mean().round(3).to_string(), sep="\n")
+
+
+def confidence() -> None:
+    """A new protocol should leave most cells sure, and a type that the reference lacks should not be."""
+    adata = load("labelled/pbmc_chemistries")
+    label = adata.obs["label"].astype(str).to_numpy()
+    for own in queries(adata):
+        predicted, sure, novelty = gmf(unlabelled(adata[own]), label[own])(unlabelled(adata[~own]))
+        right, is_sure = predicted == label[~own], sure >= 0.9
+        note = f"{right.mean():.2f} right, {right[is_sure].mean():.2f} of the sure; novelty {np.median(novelty):.2f}"
+        report(f"only {adata.obs['batch'][own].iloc[0]} as the reference: sure", is_sure.mean(), note=note)
+    reference, query = (load(f"labelled/{name}") for name in ("pbmc_cite", "pbmc3k"))
+    reference.obs["batch"], query.obs["batch"] = "reference", "query"
+    _, sure, novelty = gmf(unlabelled(reference), reference.obs["label"].to_numpy())(unlabelled(query))
+    found = pd.DataFrame({"confidence": sure, "novelty": novelty}).groupby(query.obs["label"].to_numpy()).median()
+    print("pbmc3k on pbmc_cite, which has no DC or platelets: medians", found.round(2).to_string(), sep="\n")
+
+
 def proteins() -> None:
     """Half of the cells are the reference, and the others give their RNA. Proteins are compared as centred logs."""
 
@@ -149,10 +229,10 @@ def proteins() -> None:
         sf.tl.gmf(reference, 30, progress=False)
         sf.tl.project(query, reference, progress=False)
         model = PCA(30, random_state=0)
-        neighbours = KNeighborsRegressor(15).fit(model.fit_transform(logs(known)), centred(counts[is_known]))
+        peer = KNeighborsRegressor(15).fit(model.fit_transform(logs(known)), centred(counts[is_known]))
         predictions = {
             "get.fitted": centred(sf.get.fitted(query, modality="protein", reference=reference)),
-            "15 neighbours in PCA": neighbours.predict(model.transform(logs(query))),
+            "15 neighbours in PCA": peer.predict(model.transform(logs(query))),
         }
         for way, values in predictions.items():
             correlations = pd.DataFrame(values).corrwith(pd.DataFrame(centred(counts[~is_known])))
@@ -175,4 +255,4 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(accuracy, proteins, cost)
+    run_parts(accuracy, held_out, offsets, confidence, proteins, cost)
