@@ -9,6 +9,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from scfactor._engine.jit import kernel, plain
 from scfactor._models.nmf.problem import Genes, Problem
 
 # Where the fit is nearly exact, `tol` is relative to this share of the objective's scale instead.
@@ -103,9 +104,9 @@ def descend(
                 objective, trace = retuned, [retuned.value(state.genes, state.moments)]
             state = revived
         proposal = objective.improved(state.genes, state.moments)
-        gain = trace[-1] - objective.value(proposal, state.moments)
         enough = tol * max(trace[-1], _LEAST_OBJECTIVE * objective.scale)
-        if undisturbed and len(trace) > window and max(gain, trace[-1 - window] - trace[-1]) <= enough:
+        is_flat = undisturbed and len(trace) > window and trace[-1 - window] - trace[-1] <= enough
+        if is_flat and trace[-1] - objective.value(proposal, state.moments) <= enough:
             return Descent(objective, state, trace, n_iter, True)
         if n_iter == max_iter:
             break
@@ -116,6 +117,7 @@ def descend(
                 break
             streak = 0
         else:
+            gain = trace[-1] - objective.value(proposal, state.moments)
             settled = undisturbed and gain <= max(enough, 1e-13 * objective.scale)
             return Descent(objective, step.restored(state), trace, n_iter, settled)
         state, earlier, streak = trial, proposal, streak + 1
@@ -133,4 +135,13 @@ def _trials(current: Genes, proposal: Genes, earlier: Genes, momentum: float) ->
 
 
 def _along(start: Genes, end: Genes, length: float) -> Genes:
-    return Genes(*(np.maximum(a + length * (b - a), 0) for a, b in zip(start, end, strict=True)))
+    return Genes(*(_between(plain(a), plain(b), length) for a, b in zip(start, end, strict=True)))
+
+
+@kernel
+def _between(start: np.ndarray, end: np.ndarray, length: float) -> np.ndarray:
+    point = np.empty(start.shape)
+    for a in range(start.shape[0]):
+        for j in range(start.shape[1]):
+            point[a, j] = max(start[a, j] + length * (end[a, j] - start[a, j]), 0.0)
+    return point

@@ -15,10 +15,10 @@ from scfactor._models.nmf.starts import Start
 
 _SAMPLE_ENTRIES = 6_000_000
 LEAST_CELLS_PER_PROGRAM = 100
-# Iterations in memory are cheap, and a longer look carries them over plateaus.
-_WINDOW_IN_MEMORY = 10
+# Iterations in memory are cheap, and a longer look carries them over plateaus. Fits that are only compared take half.
+_WINDOW = 10
 # A restart only has to show which programs it has found. The fit from their consensus is converged.
-_RESTART_TOL, _RESTART_WINDOW = 1e-4, 5
+_RESTART_TOL = 1e-4
 # For the progress bar.
 _USUAL_ITERATIONS = 150
 
@@ -58,13 +58,13 @@ def fit_nmf(problem: Problem, n_programs: int, settings: Settings) -> NmfFit:
     by_cell = settings.loss.bytes_per_usage * n_rows * n_programs
     require_memory(by_cell + by_gene, "The fit", "Lower n_comps, or choose fewer genes.")
     sample, cells = problem.sample(sample_size(problem, n_programs), settings.seed)
-    descent, runs = _fit_sample(sample, n_programs, settings)
+    descent, runs = _fit_sample(sample.for_all_threads(), n_programs, settings)
     problem.source.runtime.progress.plan("scoring all cells", cells=n_rows)
     return _result(problem, *settings.loss.finish(problem, descent, cells, settings), runs, len(cells))
 
 
 def fit_in_memory(
-    objective: Objective, initial: Start, settings: Settings, tick: float = 0, window: int = _WINDOW_IN_MEMORY
+    objective: Objective, initial: Start, settings: Settings, tick: float = 0, window: int = _WINDOW // 2
 ) -> Descent:
     """The paper's descent, on a problem that `Problem.sample` gave."""
     state, step = settings.loss.first_step(objective, initial, settings.seed)
@@ -76,7 +76,7 @@ def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[D
     progress, n_restarts = sample.source.runtime.progress, settings.n_restarts
     progress.plan("fitting", steps=min(settings.max_iter, _USUAL_ITERATIONS))
     objective = settings.objective(sample)
-    best = fit_in_memory(objective, settings.start(objective, n_programs), settings, tick=1)
+    best = fit_in_memory(objective, settings.start(objective, n_programs), settings, tick=1, window=_WINDOW)
     if n_restarts == 1:
         return best, None
     # One penalty for all, so that their objectives compare.
@@ -90,12 +90,12 @@ def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[D
         """On the same cells even a program of noise comes back, so a start goes on with a random half of them."""
         half, cells = alone.problem.sample(-(-sample.n_cells // 2), seed)
         initial = (descent.state.genes, descent.state.usages[cells].T.copy())
-        found = fit_in_memory(rough.objective(half.for_one_thread()), initial, rough, window=_RESTART_WINDOW)
+        found = fit_in_memory(rough.objective(half.for_one_thread()), initial, rough)
         return found.state.genes.programs
 
     def restart(seed: int) -> tuple[Descent, np.ndarray]:
         own = replace(rough, seed=seed)
-        descent = fit_in_memory(alone, own.start(alone, n_programs), own, window=_RESTART_WINDOW)
+        descent = fit_in_memory(alone, own.start(alone, n_programs), own)
         return descent, in_half(descent, seed)
 
     seeds = np.random.default_rng(settings.seed).integers(2**31, size=n_restarts - 1).tolist()
@@ -107,7 +107,9 @@ def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[D
         progress.step()
     genes = best.state.genes._replace(programs=consensus_programs(np.array(runs), best.state.genes.programs))
     initial = (genes, best.state.usages.T.copy())
-    return fit_in_memory(replace(fixed, sparsity=settings.sparsity), initial, settings), np.array(halves)
+    return fit_in_memory(replace(fixed, sparsity=settings.sparsity), initial, settings, window=_WINDOW), np.array(
+        halves
+    )
 
 
 def _result(

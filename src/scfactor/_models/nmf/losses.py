@@ -10,7 +10,7 @@ from scfactor._engine import BlockSource
 from scfactor._models.nmf.descent import Descent, Objective, State, UsageStep, descend
 from scfactor._models.nmf.mapping import Mapped, map_cells, map_counts, project_cells, project_counts
 from scfactor._models.nmf.nnls import Nnls
-from scfactor._models.nmf.poisson import EXACT, PoissonObjective, PoissonStep
+from scfactor._models.nmf.poisson import EXACT, PoissonObjective, PoissonStep, gene_dispersions
 from scfactor._models.nmf.problem import Genes, Problem
 from scfactor._models.nmf.regularizers import Regularizer, RelatedPairs
 from scfactor._models.nmf.squares import ByCell, ByColumn, SquaredObjective
@@ -79,11 +79,14 @@ class SquaredLoss:
         state = step(objective, descent.state.genes, descent.state, 0.0)
         if len(cells) < problem.n_cells:
             return _refined(objective, state, step, settings), 0.0
+        # The steps of the trace are exact, but their sum has gathered rounding error.
+        swept = replace(descent.state, moments=sample.moments(descent.state.usages))
+        drift = objective.value(swept.genes, swept.moments) - descent.trace[-1]
+        descent = replace(descent, trace=[value + drift for value in descent.trace])
         if (value := objective.value(state.genes, state.moments)) <= descent.trace[-1] + 1e-13 * objective.scale:
             # This only completes the last step for the usages, so that a projection gives the same.
             return replace(descent, state=state, trace=[*descent.trace[:-1], value]), 0.0
         # Programs that a penalty has made all but equal leave their prices undetermined.
-        swept = descent.state
         further = ByColumn(sample, settings.seed)(objective, swept.genes, swept, 0.0).usages
         state.usages[cells] = swept.usages
         residual = float(np.abs(further - swept.usages).max() / swept.usages.max())
@@ -124,7 +127,7 @@ class PoissonLoss:
         return 1 - 1 / n_programs
 
     def objective(self, sample: Problem, settings: Settings) -> Objective:
-        return PoissonObjective.in_memory(sample, settings.penalty, settings.sparsity)
+        return PoissonObjective(sample, settings.penalty, settings.sparsity, gene_dispersions(sample))
 
     def first_step(self, objective: Objective, initial: Start, seed: int) -> tuple[State, UsageStep]:
         assert isinstance(objective, PoissonObjective)
@@ -135,7 +138,7 @@ class PoissonLoss:
         self, problem: Problem, descent: Descent, cells: np.ndarray, settings: Settings
     ) -> tuple[Descent, float]:
         assert isinstance(descent.objective, PoissonObjective)
-        objective = replace(descent.objective, problem=problem, by_gene=None)
+        objective = replace(descent.objective, problem=problem)
         genes, usages = descent.state.genes, None
         if len(cells) < problem.n_cells:
             state = PoissonStep(exact=True).swept(objective, genes, None)

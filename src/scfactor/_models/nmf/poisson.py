@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import logit, xlogy
 
 from scfactor._engine import Block, GroupSums, Partial, Rows
-from scfactor._engine.block import as_block
-from scfactor._engine.jit import kernel, plain
+from scfactor._engine.jit import kernel, plain, row_loop
 from scfactor._engine.products import transposed_times
+from scfactor._engine.simd import WIDTH
 from scfactor._engine.source import present_groups
 from scfactor._models.design import group_sums
 from scfactor._models.nmf.descent import Objective, State
@@ -28,7 +28,6 @@ _FREE_FOLD, _MARKER_WEIGHT = 2.0, 0.05
 _SWEEPS = 2
 EXACT = (1000, 1e-7)
 """The most sweeps, and the tolerance, of usages that are solved to the end."""
-_GENES_PER_TASK = 128
 # Of a gene's mean loading: how far from zero a streamed step can see, and where the penalty levels off.
 _SMALL_LOADING = 0.1
 # Added to every mean, so that a count which no program explains has a finite loss.
@@ -94,15 +93,8 @@ class PoissonObjective(Objective):
     """
 
     dispersions: np.ndarray
-    by_gene: Block | None = None
-    """Xᵀ, if the problem is in memory."""
     n_turns: int = 0
     """How often `retuned` has changed direction, so that it is even while the penalty rises."""
-
-    @classmethod
-    def in_memory(cls, problem: Problem, penalty: float, sparsity: float | None) -> PoissonObjective:
-        matrix = problem.source.gather(np.arange(problem.source.n_rows)).to_matrix()
-        return cls(problem, penalty, sparsity, gene_dispersions(problem), as_block(matrix.T))
 
     @property
     def scale(self) -> float:
@@ -115,16 +107,17 @@ class PoissonObjective(Objective):
     def value(self, genes: Genes, moments: Moments) -> float:
         """Exact where the moments were found. Elsewhere it is that of a parabola whose minimum is at `genes`."""
         programs, scalings = moments.genes
-        knees = self._knees(len(programs))
-        value = moments.divergence + self.penalty * self.problem.n_cells * np.sum(knees * np.log1p(programs / knees))
-        value += self.prior.value(scalings) if self.problem.n_batches > 1 else 0.0
+        value = moments.divergence + (self.prior.value(scalings) if self.problem.n_batches > 1 else 0.0)
+        if self.penalty:
+            knees = self._knees(len(programs))
+            value += self.penalty * self.problem.n_cells * np.sum(knees * np.log1p(programs / knees))
         if genes is not moments.genes:
             value += 0.5 * np.vdot(self._costs(moments.genes, moments) - moments.pulls, genes.programs - programs)
         return float(value)
 
     def improved(self, genes: Genes, moments: Moments) -> Genes:
-        costs = self._costs(genes, moments)
-        programs = self._streamed(genes.programs, costs, moments) if self.by_gene is None else self._swept(moments)
+        step = self._streamed if self.problem.by_gene is None else self._swept
+        programs = step(genes.programs, self._costs(genes, moments), moments)
         if self.problem.n_batches == 1:
             return Genes(programs, genes.baselines)
         return Genes(programs, self.prior.best(self.problem.batch_sums, moments.batch_totals @ programs))
@@ -173,10 +166,14 @@ class PoissonObjective(Objective):
     def _gene_means(self) -> np.ndarray:
         return self.problem.batch_sums.sum(axis=0) / self.problem.n_cells
 
+    @cached_property
+    def _capped_means(self) -> np.ndarray:
+        seen = self._gene_means[self._gene_means > 0]
+        return np.clip(self._gene_means, seen.min(), np.median(seen))
+
     def _knees(self, n_programs: int) -> np.ndarray:
         """a. It is no larger for abundant genes than for the median one, so that they are the last to get zeros."""
-        seen = self._gene_means[self._gene_means > 0]
-        return _SMALL_LOADING * np.clip(self._gene_means, seen.min(), np.median(seen)) / n_programs
+        return _SMALL_LOADING * self._capped_means / n_programs
 
     def _reach(self, n_programs: int) -> np.ndarray:
         return _SMALL_LOADING * self._gene_means / n_programs
@@ -186,15 +183,10 @@ class PoissonObjective(Objective):
         slopes = self.penalty * self.problem.n_cells / (1 + genes.programs / self._knees(len(genes.programs)))
         return moments.batch_totals.T @ genes.baselines + slopes
 
-    def _swept(self, moments: Moments) -> np.ndarray:
-        by_gene, programs, costs = self.by_gene, moments.genes.programs.T, self._costs(moments.genes, moments).T
-        assert by_gene is not None
-
-        def sweep(own: slice) -> np.ndarray:
-            counts = by_gene.rows(own.start, own.stop)
-            return descend_rows(counts, moments.usages, costs[own], programs[own], _SWEEPS)[0]
-
-        return np.vstack(self.problem.source.runtime.map_ranges(sweep, by_gene.n_rows, _GENES_PER_TASK)).T.copy()
+    def _swept(self, programs: np.ndarray, costs: np.ndarray, moments: Moments) -> np.ndarray:
+        assert self.problem.by_gene is not None
+        usages, rows = plain(moments.usages, self.problem.precision), {"programs": programs.T, "costs": costs.T}
+        return self.problem.by_gene.map_reduce(_fit_genes, usages, rows)["programs"].T.copy()
 
     def _streamed(self, programs: np.ndarray, costs: np.ndarray, moments: Moments) -> np.ndarray:
         """The step of all programs at once, under a diagonal bound on the Hessian. With no reach it is that of EM."""
@@ -221,7 +213,8 @@ class PoissonStep:
     def swept(self, objective: PoissonObjective, genes: Genes, usages: np.ndarray | None) -> State:
         problem, programs, prices = objective.problem, genes.programs, objective.prices(genes.programs)
         scalings = np.maximum(genes.baselines, 1e-8)
-        task = _Task(programs.T.copy(), scalings @ programs.T + prices, *self._effort, objective.by_gene is None)
+        factors = plain(programs.T, problem.precision)
+        task = _Task(factors, scalings @ programs.T + prices, *self._effort, problem.by_gene is None)
         rows = {"batch": problem.batch} | ({} if usages is None else {"usages": usages})
         found = problem.source.map_reduce(_fit_block, task, rows)
         divergence = found["log_ratios"] - np.vdot(problem.batch_sums, np.log(scalings) + 1)
@@ -267,6 +260,10 @@ class _Task(NamedTuple):
     streams: bool
 
 
+def _fit_genes(genes: Block, rows: Rows, usages: np.ndarray) -> Partial:
+    return Partial(rows={"programs": descend_rows(genes, usages, rows["costs"], rows["programs"], _SWEEPS)[0]})
+
+
 def _fit_block(block: Block, rows: Rows, task: _Task) -> Partial:
     costs, effort = task.costs[rows["batch"]], (task.max_sweeps, task.tol)
     if "usages" in rows:
@@ -274,10 +271,11 @@ def _fit_block(block: Block, rows: Rows, task: _Task) -> Partial:
     else:
         usages, means, _ = solve_cells(block, task.factors, costs, *effort)
     ratios, (present, local) = block.data / means, present_groups(rows["batch"])
+    logs = np.log(ratios)
     sums = {
-        "log_ratios": block.data @ np.log(ratios),
+        "log_ratios": np.multiply(logs, block.data, out=logs).sum(dtype=float),
         "batch_totals": GroupSums(present, group_sums(usages, local, len(present)), len(task.costs)),
-        "pulls": transposed_times(replace(block, data=ratios.astype(np.float32)), usages),
+        "pulls": transposed_times(replace(block, data=plain(ratios, np.float32)), usages, means.dtype.type),
     }
     if task.streams:
         steepness = replace(block, data=(ratios / means).astype(np.float32))
@@ -305,9 +303,11 @@ def descend_rows(
     """Lower cᵀu − Σ x log(F u) over u ≥ 0, for each row x of the block, with its row c of `costs` and u of `rows`.
 
     It returns the new rows, the mean of each stored value, and each row's sweeps (`max_sweeps + 1` if they ran out).
+    The means have the precision of F.
     """
-    rows, means, n_sweeps = np.array(rows, float, order="C"), np.empty(len(block.data)), np.zeros(block.n_rows, int)
-    _descend(*block.csr, plain(factors, float), plain(costs, float), rows, means, n_sweeps, max_sweeps, tol)
+    rows, n_sweeps, factors = np.array(rows, float, order="C"), np.zeros(block.n_rows, int), plain(factors)
+    means = np.empty(len(block.data), factors.dtype)
+    _descend(*block.csr, factors, plain(costs, float), rows, means, n_sweeps, max_sweeps, tol)
     return rows, means, n_sweeps
 
 
@@ -326,44 +326,65 @@ def _descend(
 ) -> None:
     """With r = Σ x f / μ, a coordinate is optimal where r = c. Newton's method on 1 / r is exact for a single count,
     and never overshoots upwards, so it leaves zero in one step.
+
+    A row is padded to whole vectors with copies of its last entry that count for nothing.
     """
-    k, longest = rows.shape[1], 0
+    real, whole = means.dtype.type, 8 * WIDTH // means.itemsize
+    k, longest = rows.shape[1], whole
     for i in range(len(rows)):
-        longest = max(longest, indptr[i + 1] - indptr[i])
-    panel, ratios = np.empty((k, longest)), np.empty(longest)
+        longest = max(longest, indptr[i + 1] - indptr[i] + whole)
+    panel, x, mu = np.empty((k, longest), real), np.empty(longest, real), np.empty(longest, real)
     for i in range(len(rows)):
-        first, n, u = indptr[i], indptr[i + 1] - indptr[i], rows[i]
-        x, mu, total = data[first : first + n], means[first : first + n], 0.0
+        first, n_stored, u, total = indptr[i], indptr[i + 1] - indptr[i], rows[i], 0.0
+        n, columns = -(-n_stored // whole) * whole, indices[first : first + n_stored]
         for p in range(n):
-            source, mean = factors[np.uint32(indices[first + p])], _LEAST_MEAN
-            for a in range(k):
-                panel[a, p] = source[a]
-                mean += source[a] * u[a]
-            mu[p] = mean
+            x[p], mu[p] = 0, _LEAST_MEAN
+        for p in range(n_stored):
+            x[p] = data[np.uint64(first + p)]
             total += x[p]
+        _gather_columns(factors, columns, n, panel)
+        for a in range(k):
+            weight = real(u[a])
+            for p in range(n if weight else 0):
+                mu[p] += weight * panel[a, p]
         n_sweeps[i] = max_sweeps + 1
         for sweep in range(max_sweeps):
             moved = 0.0
             for a in range(k):
-                f, pull, bend = panel[a], 0.0, 0.0
+                if sweep and not tol and not u[a]:  # a rough step looks at the zeros only once
+                    continue
+                pull = bend = real(0)
                 for p in range(n):
-                    ratios[p] = f[p] / mu[p]
-                    pull += x[p] * ratios[p]
-                    bend += x[p] * ratios[p] * ratios[p]
+                    ratio = panel[a, p] / mu[p]
+                    pull += x[p] * ratio
+                    bend += x[p] * ratio * ratio
                 step = max(pull / bend * (pull / costs[i, a] - 1), -u[a]) if bend > 0 and costs[i, a] > 0 else -u[a]
                 if step == 0:
                     continue
-                while step < 0:
-                    n_steep = 0
+                while step < -_LARGEST_FALL * u[a]:
+                    n_steep, fall = real(0), real(-step / _LARGEST_FALL)
                     for p in range(n):
-                        n_steep += ratios[p] * step < -_LARGEST_FALL
+                        n_steep += real(fall * panel[a, p] > mu[p])
                     if n_steep == 0:
                         break
                     step *= 0.5
                 for p in range(n):
-                    mu[p] += step * f[p]
+                    mu[p] += real(step) * panel[a, p]
                 u[a] += step
                 moved = max(moved, abs(step) * costs[i, a])
             if moved <= tol * total:
                 n_sweeps[i] = sweep + 1
                 break
+        for p in range(n_stored):
+            means[np.uint64(first + p)] = mu[p]
+
+
+@row_loop
+def _gather_columns(factors: np.ndarray, rows: np.ndarray, n: int, panel: np.ndarray) -> None:
+    """Make the `rows` of `factors` the first `n` columns of `panel`, four at a time, repeating the last."""
+    last = len(rows) - 1
+    for p in range(0, n, 4):
+        f0, f1 = factors[np.uint32(rows[min(p, last)])], factors[np.uint32(rows[min(p + 1, last)])]
+        f2, f3 = factors[np.uint32(rows[min(p + 2, last)])], factors[np.uint32(rows[min(p + 3, last)])]
+        for a in range(len(f0)):
+            panel[a, p], panel[a, p + 1], panel[a, p + 2], panel[a, p + 3] = f0[a], f1[a], f2[a], f3[a]

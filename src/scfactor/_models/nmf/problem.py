@@ -9,10 +9,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from scfactor._engine import Block, BlockSource, GroupSums, LocalSource, Partial, Rows, Sums
+from scfactor._engine.block import as_block
 from scfactor._engine.hashing import uniform
 from scfactor._engine.products import as_panels, times, transposed_times
-from scfactor._engine.source import WholeSource
+from scfactor._engine.source import WholeSource, present_groups
 from scfactor._engine.summary import Summary, summarize
+from scfactor._models.design import group_sums
 
 SAMPLE_CELLS = 16_384
 """The most cells that are held in memory to estimate what has one value per gene."""
@@ -73,8 +75,10 @@ class Problem:
     batch_sums: np.ndarray
     total_squares: float
     n_nonzero: int
+    by_gene: BlockSource | None = None
+    """The transpose of a source that is in memory."""
     precision: type = np.float64
-    """Of the products with the data."""
+    """Of the Poisson steps."""
 
     @classmethod
     def of(cls, source: BlockSource, summary: Summary, batch: np.ndarray, scales: np.ndarray) -> Problem:
@@ -101,27 +105,44 @@ class Problem:
         batch = self.batch[cells]
         return Problem.of(source, summarize(source, batch, self.n_batches), batch, self.scales), cells
 
+    def for_all_threads(self) -> Problem:
+        """Of a sample, for one fit."""
+        transposed = as_block(self.source.gather(np.arange(self.source.n_rows)).to_matrix().T)
+        return replace(self, by_gene=LocalSource.of(transposed, self.source.runtime))
+
     def for_one_thread(self) -> Problem:
         """Of a sample, for rough fits that run side by side."""
-        return replace(
-            self, source=WholeSource(self.source.gather(np.arange(self.source.n_rows))), precision=np.float32
-        )
+        block = self.source.gather(np.arange(self.source.n_rows))
+        by_gene = WholeSource(as_block(block.to_matrix().T))
+        return replace(self, source=WholeSource(block), by_gene=by_gene, precision=np.float32)
 
     def panels(self, programs: np.ndarray) -> np.ndarray:
         """W in the form that multiplies the unscaled blocks."""
-        return as_panels((programs / self.scales).T, self.precision)
+        return as_panels((programs / self.scales).T)
 
-    def targets(self, genes: Genes, order: Literal["C", "F"] = "C") -> np.ndarray:
+    def targets(self, genes: Genes, order: Literal["C", "F"] = "C", dtype: type = np.float64) -> np.ndarray:
         """One pass: programs × cells, the products of the programs with the cells less their baselines."""
         result = np.empty((len(genes.programs), self.source.n_rows), order=order)
-        shared = (self.panels(genes.programs), genes.baselines @ genes.programs.T)
+        # The product has the square of the data's units, which float32 might not hold.
+        unit = 1.0 if dtype is np.float64 else np.sqrt(self.total_squares / self.n_nonzero)
+        panels = as_panels((genes.programs * (1 / unit / self.scales)).T, dtype)
+        shared = (panels, genes.baselines @ genes.programs.T / unit)
         self.source.map_reduce(_targets_of_block, shared, {"batch": self.batch}, {"targets": result.T})
+        result *= unit
         return result
 
-    def moments(self, usages: np.ndarray) -> Moments:
-        """One pass, for usages that are cells × programs."""
-        rows = {"batch": self.batch, "usages": usages}
-        return self.moments_from(self.source.map_reduce(_moments_of_block, (self.n_batches, self.precision), rows))
+    def moments(self, usages: np.ndarray, near: tuple[np.ndarray, Moments] | None = None) -> Moments:
+        """In memory, for usages that are cells × programs.
+
+        From `near` usages and their moments, only the change is multiplied. That needs no more than float32, since its
+        rounding error shrinks with the steps of a descent.
+        """
+        assert self.by_gene is not None
+        cross = np.empty((usages.shape[1], self.source.n_cols))
+        panels = as_panels(usages) if near is None else as_panels(usages - near[0], np.float32)
+        rows = {"scales": self.scales} | ({} if near is None else {"known": near[1].cross.T})
+        self.by_gene.map_reduce(_cross_of_genes, (panels, len(cross)), rows, {"cross": cross.T})
+        return Moments(usages.T @ usages, cross, group_sums(usages, self.batch, self.n_batches))
 
     def moments_from(self, sums: Sums) -> Moments:
         """From the total of `moment_sums`."""
@@ -130,7 +151,7 @@ class Problem:
     def error(self, genes: Genes, moments: Moments) -> float:
         """The squared error, without forming the residual."""
         programs, baselines = genes
-        error = self.total_squares + np.vdot(programs, moments.gram @ programs - 2 * moments.cross)
+        error = self.total_squares + np.vdot(moments.gram, programs @ programs.T) - 2 * np.vdot(programs, moments.cross)
         if self.n_batches > 1:
             unexplained = self.batch_sums - moments.batch_totals @ programs
             error += np.vdot(baselines, self.batch_sizes[:, None] * baselines - 2 * unexplained)
@@ -165,22 +186,18 @@ def block_targets(block: Block, batch: np.ndarray, panels: np.ndarray, offsets: 
     return products - offsets[batch] if offsets.any() else products
 
 
-def moment_sums(
-    block: Block, batch: np.ndarray, n_batches: int, usages: np.ndarray, precision: type = np.float64
-) -> Sums:
-    totals: np.ndarray | GroupSums
-    if n_batches == 1:
-        totals = usages.sum(axis=0, keepdims=True)
-    else:
-        order = np.argsort(batch, kind="stable")
-        firsts = np.flatnonzero(np.diff(batch[order], prepend=-1))
-        totals = GroupSums(batch[order[firsts]], np.add.reduceat(usages[order], firsts), n_batches)
-    return {"gram": usages.T @ usages, "cross": transposed_times(block, usages, precision), "batch_totals": totals}
+def moment_sums(block: Block, batch: np.ndarray, n_batches: int, usages: np.ndarray) -> Sums:
+    present, local = present_groups(batch)
+    totals = GroupSums(present, group_sums(usages, local, len(present)), n_batches)
+    return {"gram": usages.T @ usages, "cross": transposed_times(block, usages), "batch_totals": totals}
 
 
 def _targets_of_block(block: Block, rows: Rows, shared: tuple[np.ndarray, np.ndarray]) -> Partial:
     return Partial(rows={"targets": block_targets(block, rows["batch"], *shared)})
 
 
-def _moments_of_block(block: Block, rows: Rows, shared: tuple[int, type]) -> Partial:
-    return Partial(moment_sums(block, rows["batch"], shared[0], rows["usages"], shared[1]))
+def _cross_of_genes(genes: Block, rows: Rows, usages: tuple[np.ndarray, int]) -> Partial:
+    cross = np.divide(times(genes, *usages).T, rows["scales"], order="C")
+    if "known" in rows:
+        cross += rows["known"].T
+    return Partial(rows={"cross": cross.T})

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from scfactor._engine import Block, Partial, Rows, Runtime
-from scfactor._engine.jit import kernel, plain
+from scfactor._engine.jit import kernel, plain, subroutine
 from scfactor._models.nmf.descent import Objective, State
 from scfactor._models.nmf.nnls import Nnls
 from scfactor._models.nmf.problem import (
@@ -26,9 +26,10 @@ from scfactor._models.nmf.regularizers import L1, Regularizer
 
 PROXIMAL = 1e-5
 """The weight δ of a proximal term, relative to the curvature of its block."""
-_PROGRAM_SWEEPS, _USAGE_SWEEPS = 4, 3
+_SWEEPS = 4
 _REVIVALS_PER_PROGRAM = 2
-_CELLS_PER_TASK = 2048
+# Cells or genes. Rows whose length is a power of two would compete for the same places in the cache.
+_PER_TASK = 1000
 
 
 @dataclass(frozen=True)
@@ -60,16 +61,24 @@ class SquaredObjective(Objective):
 
     def improved(self, genes: Genes, moments: Moments) -> Genes:
         """A few cycles of exact steps, for each program with a proximal term and then for the baselines."""
-        programs, baselines = genes.programs.copy(), genes.baselines
-        for _ in range(_PROGRAM_SWEEPS):
-            cross = self._cross(baselines, moments)
-            if type(self.regularizer) is L1:  # the same steps, without holding up other threads
-                _sweep_l1(programs, plain(cross), plain(moments.gram), self.weight)
-            else:
-                for index in range(len(programs)):
-                    programs[index] = self._step(programs, index, cross, moments.gram)
-            baselines = self._baselines(programs, moments)
-        return Genes(programs, baselines)
+        improved = Genes(*map(np.empty_like, genes))
+
+        def improve(span: slice) -> None:
+            programs, baselines = genes.programs[:, span].copy(), genes.baselines[:, span]
+            own = moments._replace(cross=plain(moments.cross[:, span]))
+            for _ in range(_SWEEPS):
+                cross = self._cross(baselines, own)
+                if is_separable:
+                    _sweep_l1(programs, cross, plain(moments.gram), self.weight)
+                else:
+                    for index in range(len(programs)):
+                        programs[index] = self._step(programs, index, cross, moments.gram)
+                baselines = self._baselines(programs, own, span)
+            improved.programs[:, span], improved.baselines[:, span] = programs, baselines
+
+        n_genes, is_separable = genes.programs.shape[1], type(self.regularizer) is L1
+        self.problem.source.runtime.map_ranges(improve, n_genes, _PER_TASK if is_separable else n_genes)
+        return improved
 
     def kkt_residual(self, genes: Genes, moments: Moments) -> float:
         """The longest step that any program or baseline would take by itself, over the largest of their entries."""
@@ -98,11 +107,11 @@ class SquaredObjective(Objective):
         target = programs[index] + (cross[index] - gram[index] @ programs) / curvature
         return self.regularizer.step(programs, index, target, self.weight / curvature)
 
-    def _baselines(self, programs: np.ndarray, moments: Moments) -> np.ndarray:
-        problem = self.problem
+    def _baselines(self, programs: np.ndarray, moments: Moments, genes: slice = slice(None)) -> np.ndarray:
+        problem, sums = self.problem, self.problem.batch_sums[:, genes]
         if problem.n_batches == 1:
-            return np.zeros_like(problem.batch_sums)
-        return best_baselines(problem.batch_sums - moments.batch_totals @ programs, problem.batch_sizes)
+            return np.zeros_like(sums)
+        return best_baselines(sums - moments.batch_totals @ programs, problem.batch_sizes)
 
 
 class ByColumn:
@@ -122,15 +131,17 @@ class ByColumn:
         else:
             usages = current.copy()
         self._earlier = current
-        return self.swept(genes, usages, state.prices)
+        return self.swept(genes, usages, state.prices, (state.usages, state.moments))
 
-    def swept(self, genes: Genes, usages: np.ndarray, prices: np.ndarray) -> State:
-        """From any `usages` (programs × cells), which are overwritten."""
+    def swept(
+        self, genes: Genes, usages: np.ndarray, prices: np.ndarray, near: tuple[np.ndarray, Moments] | None = None
+    ) -> State:
+        """From any `usages` (programs × cells), which are overwritten. `near` is for `Problem.moments`."""
         usages, prices = np.ascontiguousarray(usages), prices.copy()
-        targets, gram = self._problem.targets(genes), genes.programs @ genes.programs.T
-        for _ in range(_USAGE_SWEEPS):
+        targets, gram = self._problem.targets(genes, dtype=np.float32), genes.programs @ genes.programs.T
+        for _ in range(_SWEEPS):
             sweep_usages(usages, targets, gram, float(self._problem.n_cells), prices)
-        return State(genes, usages.T, self._problem.moments(usages.T), prices)
+        return State(genes, usages.T, self._problem.moments(usages.T, near), prices)
 
     def revived(self, state: State) -> State:
         """A zero program's usages are free, so they go to the cells whose residual is like a random cell's."""
@@ -148,7 +159,7 @@ class ByColumn:
         usages, found = state.usages.T.copy(), likeness.any(axis=1)
         usages[dead[found]] = likeness[found] / likeness[found].mean(axis=1, keepdims=True)
         self._earlier = None
-        return replace(state, usages=usages.T, moments=problem.moments(usages.T))
+        return replace(state, usages=usages.T, moments=problem.moments(usages.T, (state.usages, state.moments)))
 
     def restored(self, state: State) -> State:
         return state
@@ -203,7 +214,7 @@ def solve_in_memory(
     def solve(span: slice) -> None:
         usages[span] = solver.solve(targets[span], None if support is None else support[span])[0]
 
-    runtime.map_ranges(solve, len(targets), _CELLS_PER_TASK)
+    runtime.map_ranges(solve, len(targets), _PER_TASK)
     return usages
 
 
@@ -231,7 +242,7 @@ def _prices_for(sample: Problem, genes: Genes, usages: np.ndarray, prices: np.nd
         excess = usages.sum(axis=0) - wanted
         if np.abs(excess).max() <= 1e-10 * len(usages):
             break
-        parts = np.array_split(usages, -(-len(usages) // _CELLS_PER_TASK))
+        parts = np.array_split(usages, -(-len(usages) // _PER_TASK))
         curvature = np.sum(list(runtime.map(solver.sensitivity, parts)), axis=0)
         # A program that no cell uses has no curvature, so it is treated as if all did.
         curvature += np.diag(np.where(curvature.diagonal() > 0, 0, len(usages) * solver.inverse_norms**2 + ~alive))
@@ -247,18 +258,33 @@ def _prices_for(sample: Problem, genes: Genes, usages: np.ndarray, prices: np.nd
     return prices * alive
 
 
+@subroutine
+def _subtract_rows(v: np.ndarray, weights: np.ndarray, factor: float, rows: np.ndarray) -> None:
+    """v −= factor · weights @ rows, four rows at a time."""
+    k = len(weights)
+    for a in range(0, k - k % 4, 4):
+        g0, g1, g2, g3 = factor * weights[a], factor * weights[a + 1], factor * weights[a + 2], factor * weights[a + 3]
+        h0, h1, h2, h3 = rows[a], rows[a + 1], rows[a + 2], rows[a + 3]
+        for i in range(len(v)):
+            v[i] -= g0 * h0[i] + g1 * h1[i] + g2 * h2[i] + g3 * h3[i]
+    for a in range(k - k % 4, k):
+        g0, h0 = factor * weights[a], rows[a]
+        for i in range(len(v)):
+            v[i] -= g0 * h0[i]
+
+
 @kernel
 def _sweep_l1(programs: np.ndarray, cross: np.ndarray, gram: np.ndarray, weight: float) -> None:
-    pull = np.empty(programs.shape[1])
+    """`SquaredObjective._step` under `L1`, for every program."""
+    v = np.empty(programs.shape[1])
     for a in range(len(programs)):
-        curvature = gram[a, a] * (1 + PROXIMAL)
-        for j in range(len(pull)):
-            pull[j] = cross[a, j] - weight / 2
-        for b in range(len(programs)):
-            for j in range(len(pull)):
-                pull[j] -= gram[a, b] * programs[b, j]
-        for j in range(len(pull) if curvature > 0 else 0):
-            programs[a, j] = max(programs[a, j] + pull[j] / curvature, 0.0)
+        if gram[a, a] > 0:
+            step = 1 / (gram[a, a] * (1 + PROXIMAL))
+            for j in range(len(v)):
+                v[j] = programs[a, j] + step * (cross[a, j] - weight / 2)
+            _subtract_rows(v, gram[a], step, programs)
+            for j in range(len(v)):
+                programs[a, j] = max(v[j], 0.0)
 
 
 @kernel
@@ -301,14 +327,5 @@ def sweep_usages(usages: np.ndarray, targets: np.ndarray, gram: np.ndarray, tota
         curvature = gram[j, j] * (1 + PROXIMAL) if gram[j, j] > 0 else 1.0
         for i in range(n):
             v[i] = usages[j, i] + targets[j, i] / curvature
-        for a in range(0, k - k % 4, 4):
-            g0, g1 = gram[j, a] / curvature, gram[j, a + 1] / curvature
-            g2, g3 = gram[j, a + 2] / curvature, gram[j, a + 3] / curvature
-            h0, h1, h2, h3 = usages[a], usages[a + 1], usages[a + 2], usages[a + 3]
-            for i in range(n):
-                v[i] -= g0 * h0[i] + g1 * h1[i] + g2 * h2[i] + g3 * h3[i]
-        for a in range(k - k % 4, k):
-            g0, h0 = gram[j, a] / curvature, usages[a]
-            for i in range(n):
-                v[i] -= g0 * h0[i]
+        _subtract_rows(v, gram[j], 1 / curvature, usages)
         prices[j] = curvature * project_to_simplex(v, total, prices[j] / curvature, usages[j])

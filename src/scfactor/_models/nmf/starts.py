@@ -67,7 +67,7 @@ def _nndsvd(
     n_genes = problem.source.n_cols
 
     def times(basis: np.ndarray) -> np.ndarray:
-        return problem.targets(Genes(basis.T, baselines)).T
+        return problem.targets(Genes(basis.T, baselines), dtype=np.float32).T
 
     def gram_times(basis: np.ndarray) -> np.ndarray:
         moments = problem.moments(times(basis))
