@@ -135,6 +135,16 @@ def test_sparsity_finds_its_penalty(planted, stage, share):
     assert np.mean(again.varm["nmf"] == 0) == pytest.approx(share, abs=0.03)
 
 
+@pytest.mark.parametrize("keywords", [{}, {"penalty": 0.2, "batch_key": "batch"}], ids=str)
+def test_a_search_among_the_leading_genes_ends_in_the_fit_of_all(planted, monkeypatch, keywords):
+    adata = planted(400, 150, batch_effect=2)
+    expected = fitted(adata, tol=1e-9, **keywords)
+    monkeypatch.setattr("scfactor._models.nmf.problem._LEADING_GENES", 40)
+    found = fitted(adata, tol=1e-9, **keywords)
+    assert found.uns["nmf"]["objective"][0] < 0.9 * expected.uns["nmf"]["objective"][0]
+    assert found.uns["nmf"]["objective"][-1] == pytest.approx(expected.uns["nmf"]["objective"][-1], rel=1e-5)
+
+
 def test_a_sparsity_below_the_natural_one_warns(planted):
     with pytest.warns(UserWarning, match="even without a penalty"):
         assert fitted(planted(), sparsity=0.01).uns["nmf"]["penalty"] == 0

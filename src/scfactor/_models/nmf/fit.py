@@ -8,14 +8,15 @@ import numpy as np
 
 from scfactor._engine.resources import require_memory
 from scfactor._models.nmf.descent import Descent, Objective, descend
-from scfactor._models.nmf.losses import Settings
+from scfactor._models.nmf.losses import SQUARED, Settings
 from scfactor._models.nmf.markers import consensus_programs, stabilities
 from scfactor._models.nmf.problem import SAMPLE_CELLS, Genes, Problem
+from scfactor._models.nmf.regularizers import L1
 from scfactor._models.nmf.starts import Start
 
 _SAMPLE_ENTRIES = 6_000_000
 LEAST_CELLS_PER_PROGRAM = 100
-# Iterations in memory are cheap, and a longer look carries them over plateaus. Fits that are only compared take half.
+# Iterations in memory are cheap, and a longer look carries them over plateaus. Rough fits take half.
 _WINDOW = 10
 # A restart only has to show which programs it has found. The fit from their consensus is converged.
 _RESTART_TOL = 1e-4
@@ -71,12 +72,29 @@ def fit_in_memory(
     return descend(objective, state, step, max_iter=settings.max_iter, tol=settings.tol, window=window, tick=tick)
 
 
+def _first_fit(objective: Objective, n_programs: int, settings: Settings) -> Descent:
+    """Where a few genes hold most of the variance they decide the usages, so the long search does without the rest."""
+    sample = objective.problem
+    is_separable = settings.loss is SQUARED and type(settings.regularizer) is L1 and settings.sparsity is None
+    if not is_separable or (leading := sample.leading_genes()) is None:
+        return fit_in_memory(objective, settings.start(objective, n_programs), settings, tick=1, window=_WINDOW)
+    narrow = replace(objective, problem=sample.of_genes(leading).for_all_threads())
+    # The objective of all genes is up to twice as large.
+    state = _first_fit(narrow, n_programs, replace(settings, tol=2 * settings.tol)).state
+    genes = Genes(np.zeros((n_programs, sample.source.n_cols)), np.zeros(sample.batch_sums.shape))
+    genes.programs[:, leading], genes.baselines[:, leading] = state.genes
+    moments = sample.moments(state.usages)
+    for _ in range(_WINDOW // 2):
+        genes = objective.improved(genes, moments)
+    return fit_in_memory(objective, (genes, state.usages.T.copy()), settings, tick=1, window=1)
+
+
 def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[Descent, np.ndarray | None]:
     """One fit, or the fit that starts from the consensus of several, and then also their programs in halves."""
     progress, n_restarts = sample.source.runtime.progress, settings.n_restarts
     progress.plan("fitting", steps=min(settings.max_iter, _USUAL_ITERATIONS))
     objective = settings.objective(sample)
-    best = fit_in_memory(objective, settings.start(objective, n_programs), settings, tick=1, window=_WINDOW)
+    best = _first_fit(objective, n_programs, settings)
     if n_restarts == 1:
         return best, None
     # One penalty for all, so that their objectives compare.

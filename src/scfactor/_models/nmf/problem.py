@@ -18,6 +18,7 @@ from scfactor._models.design import group_sums
 
 SAMPLE_CELLS = 16_384
 """The most cells that are held in memory to estimate what has one value per gene."""
+_LEADING_GENES = 2000
 _SPARSITY_SLACK = 0.005
 BASELINE_RIDGE = 1.0
 """A baseline is shrunk as if by so many more cells that need none: it is unique, and a lone cell keeps its usages."""
@@ -105,10 +106,29 @@ class Problem:
         batch = self.batch[cells]
         return Problem.of(source, summarize(source, batch, self.n_batches), batch, self.scales), cells
 
+    def leading_genes(self) -> np.ndarray | None:
+        """Of a sample: the genes of most variance, if they are at most a third of all and hold half of it."""
+        if self.source.n_cols < 3 * _LEADING_GENES:
+            return None
+        summary = summarize(self.source)
+        variances = (summary.gene_squares - summary.gene_sums**2 / summary.n_cells) / self.scales**2
+        leading = np.sort(np.argsort(-variances, kind="stable")[:_LEADING_GENES])
+        return leading if variances[leading].sum() >= variances.sum() / 2 else None
+
+    def of_genes(self, genes: np.ndarray) -> Problem:
+        """Of a sample: the same on some of the genes."""
+        source = LocalSource.of(self.source.gather(np.arange(self.source.n_rows)).columns(genes), self.source.runtime)
+        narrow = Problem.of(source, summarize(source, self.batch, self.n_batches), self.batch, self.scales[genes])
+        return replace(narrow, filled=self.filled)
+
     def for_all_threads(self) -> Problem:
         """Of a sample, for one fit."""
-        transposed = as_block(self.source.gather(np.arange(self.source.n_rows)).to_matrix().T)
-        return replace(self, by_gene=LocalSource.of(transposed, self.source.runtime))
+        block = self.source.gather(np.arange(self.source.n_rows))
+        by_cell, by_gene = (
+            LocalSource.of(own, self.source.runtime).with_row_cost(self.n_nonzero // own.n_rows)
+            for own in (block, as_block(block.to_matrix().T))
+        )
+        return replace(self, source=by_cell, by_gene=by_gene)
 
     def for_one_thread(self) -> Problem:
         """Of a sample, for rough fits that run side by side."""
