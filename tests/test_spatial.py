@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 from inputs.calls import assert_same, contents
 from matplotlib import pyplot
 from scipy import sparse, special
+from scipy.spatial.distance import pdist
+from scipy.stats import zscore
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
@@ -170,3 +172,12 @@ def test_bad_input_is_refused(change, keywords, message):
     with pytest.raises(ValueError, match=message):
         fit(adata, **keywords)
     assert_same(contents(adata), before)
+
+
+def test_distances_are_half_the_embeddings_and_half_those_of_standardised_genes():
+    rng = np.random.default_rng(0)
+    scores, loadings = rng.normal(size=(40, 3)), rng.normal(size=(12, 3)) * rng.lognormal(0, 2, (12, 1))
+    points = scores @ rng.normal(size=(3, 3))
+    own, even = (pdist(values, "sqeuclidean") for values in (points, zscore(scores @ loadings.T)))
+    found = pdist(points @ spatial.even_metric(points, scores, loadings), "sqeuclidean")
+    np.testing.assert_allclose(found, (own + even * own.sum() / even.sum()) / 2, rtol=1e-4)

@@ -135,6 +135,7 @@ def tolerant():
     """Without the warnings that hard input is meant to give."""
     return quiet(
         "looks like raw counts",
+        "little more than one gene",
         "get zero",
         "absent from",
         "max_iter",

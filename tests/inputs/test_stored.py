@@ -58,7 +58,7 @@ def test_every_result_comes_back_whole_and_still_works(method, suffix, tmp_path)
     if method == "gmf":
         sf.pp.deviant_genes(adata, 10)
     if method == "nmf":
-        sf.tl.map_programs(adata, sf.get.loadings(adata, key).T.set_axis(["", "NA/1"]))
+        sf.tl.map_programs(adata, sf.get.loadings(adata, key).T.set_axis(["", "NA/1"]), scale_genes=True)
     read = round_trip(adata, tmp_path / f"fit{suffix}")
     assert_same(contents(read), contents(adata))
     assert list(read.uns[key]["design"]["batches"]) == sorted(ODD)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from scfactor._engine.file_checks import reporting_damage
 from scfactor._messages import listing, unknown, warn
 
 Index = str | int | slice | Sequence[str] | Sequence[int] | np.ndarray | None
@@ -91,7 +92,8 @@ def column(adata: AnnData, axis: str, name: str) -> pd.Series:
 def var_table(data: Any) -> pd.DataFrame:
     """All columns of `var` in memory, with those that only the modalities of a MuData object have."""
     if not is_mudata(data):
-        table = data.var if isinstance(data.var, pd.DataFrame) else data.var.to_memory()
+        with reporting_damage():  # a lazy table is read from its file
+            table = data.var if isinstance(data.var, pd.DataFrame) else data.var.to_memory()
         return table.set_axis(pd.Index(data.var_names))
     names = dict.fromkeys(name for each in (*data.mod.values(), data) for name in each.var.columns)
     columns = {name: column(data, "var", name) for name in names if isinstance(name, str)}

@@ -130,8 +130,9 @@ def load_rank_choice(adata: AnnData, key: str | None) -> Mapping[str, Any]:
     raise KeyError(unknown("choice of rank", key, records))
 
 
-def load_comparison(adata: AnnData, key: str) -> tuple[Mapping[str, Any], np.ndarray | None]:
+def load_comparison(adata: AnnData, key: str | None) -> tuple[Mapping[str, Any], np.ndarray | None]:
     """What `tl.compare` has recorded, with the components under today's names, and each cell's unit."""
+    key = "comparison" if key is None else key
     fits = stored_keys(adata)
     keys = [name for name, item in adata.uns.items() if isinstance(item, Mapping) and "untested_groups" in item]
     if key not in keys:

@@ -6,7 +6,7 @@ from scfactor._adata.stored import load_comparison
 from scfactor._messages import check_option
 
 
-def comparison(adata: AnnData, key: str = "comparison", *, kind: str | None = None) -> pd.DataFrame:
+def comparison(adata: AnnData, key: str | None = None, *, kind: str | None = None) -> pd.DataFrame:
     """The table of :func:`scfactor.tl.compare`, with the smallest p-values of each kind and contrast first.
 
     Parameters

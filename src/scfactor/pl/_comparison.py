@@ -25,7 +25,7 @@ _SHOWN_GENES, _SHOWN_GROUPS, _NAMED_POINTS = 30, 12, 8
 def comparison(
     adata: AnnData,
     names: str | Sequence[str] | None = None,
-    key: str = "comparison",
+    key: str | None = None,
     *,
     kind: str | None = None,
     style: str | None = None,

@@ -30,7 +30,7 @@ def compare(
     use_raw: bool | None = None,
     mask_var: Mask = DEFAULT_MASK,
     mask_obs: CellMask = None,
-    key_added: str = "comparison",
+    key_added: str | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     copy: bool = False,
@@ -75,7 +75,7 @@ def compare(
     mask_obs
         The cells to compare: a boolean column of `obs`, or one boolean per cell.
     key_added
-        The name of the result in `uns`.
+        The name of the result in `uns`, instead of `"comparison"`.
     {n_jobs}
     {progress}
     {copy}

@@ -74,7 +74,9 @@ class Tissue:
             domains = spatial.Domains(*(fit.spatial[name] for name in spatial.Domains._fields))
             embedding[:, :rank] = domains.apply(graph, own[:, :rank], runtime)
         else:
-            domains, embedding[:, :rank] = spatial.Domains.fit(graph, own[:, :rank], self.sections, smoothing, runtime)
+            points = own[:, :rank]
+            metric = spatial.even_metric(points, scores[:, :rank], fit.loadings[:, :rank])
+            domains, embedding[:, :rank] = spatial.Domains.fit(graph, points, metric, self.sections, smoothing, runtime)
             if not domains.has_structure:
                 warn(
                     "There is no spatial structure: neighbours are no more alike than other cells"

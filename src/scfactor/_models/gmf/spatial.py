@@ -73,9 +73,8 @@ def _products(graph: sparse.csr_array, values: np.ndarray, sections: np.ndarray)
     degrees = graph.sum(axis=1)
     centred = values - group_means(values, sections, sections.max() + 1, degrees).astype(np.float32)[sections]
     total = max(float(degrees.sum()), 1)
-    return (centred.T @ (graph @ centred)).astype(float) / total, ((centred.T * degrees) @ centred).astype(
-        float
-    ) / total
+    shared, own = centred.T @ (graph @ centred), (centred.T * degrees) @ centred
+    return shared.astype(float) / total, own.astype(float) / total
 
 
 def autocorrelations(graph: sparse.csr_array, values: np.ndarray, sections: np.ndarray) -> np.ndarray:
@@ -109,6 +108,19 @@ def held_out_strength(graph: sparse.csr_array, values: np.ndarray, rng: np.rando
     return float(np.exp(-slope / (2 * curvature)))
 
 
+def even_metric(points: np.ndarray, scores: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+    """A map of the embedding, to distances that are half its own and half ones in which all genes vary equally.
+
+    The embedding makes much of a few strong markers, as cell types need. Domains differ a little in many genes.
+    """
+    both, rank = np.cov(points.T, scores.T), points.shape[1]
+    own, spreads = both[:rank, :rank], np.sqrt(np.sum(loadings @ both[rank:, rank:] * loadings, axis=1).clip(1e-30))
+    slopes = np.linalg.lstsq(own, both[:rank, rank:], rcond=1e-6)[0] @ (loadings.T / spreads)
+    even = slopes @ slopes.T
+    lengths, axes = np.linalg.eigh(np.eye(rank) + even * own.trace() / (np.vdot(even, own) + 1e-30))
+    return (axes * np.sqrt(lengths / 2)).astype(np.float32)
+
+
 class Domains(NamedTuple):
     """From the cells' own embedding to that of the tissue."""
 
@@ -122,12 +134,13 @@ class Domains(NamedTuple):
         cls,
         graph: sparse.csr_array,
         points: np.ndarray,
+        metric: np.ndarray,
         sections: np.ndarray,
         smoothing: float | None,
         runtime: Runtime,
     ) -> tuple[Domains, np.ndarray]:
         """With the embedding. `smoothing` is chosen unless it is given."""
-        shared, own = _products(graph, points, sections)
+        shared, own = _products(graph, points @ metric, sections)
         chance = np.sqrt(2 * graph.power(2).sum()) / max(graph.sum(), 1) or np.inf  # the standard error of Moran's I
         # The largest I of any direction, against that of a random matrix.
         largest = linalg.eigvalsh(shared, own + (1e-9 * own.trace() + 1e-30) * np.eye(len(own)))[-1]
@@ -135,7 +148,7 @@ class Domains(NamedTuple):
         # What neighbours share no more than by chance is a cell's own, such as its type.
         covariances, axes = np.linalg.eigh(shared)
         evidence = np.abs(covariances) / (chance * np.einsum("ij,ik,kj->j", axes, own, axes) + 1e-30)
-        kept = (axes * np.minimum(evidence / _CLEAR, 1) ** 2).astype(np.float32)
+        kept = (metric @ axes * np.minimum(evidence / _CLEAR, 1) ** 2).astype(np.float32)
         kept = kept if has_structure else np.eye(len(own), dtype=np.float32)
         if smoothing is None and has_structure:
             smoothing = _FOR_DOMAINS * held_out_strength(graph, points @ kept, np.random.default_rng(0))
