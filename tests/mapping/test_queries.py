@@ -98,7 +98,7 @@ def test_logs_and_other_units_on_counts(method, world):
     reference, counts = world("gmf")
     reference = sf.tl.nmf_regularized(reference, 3, batch_key="batch", copy=True)
     del reference.uns["gmf"]
-    with pytest.warns(UserWarning, match="looks like logged values, but the fit read raw counts"):
+    with pytest.warns(UserWarning, match="looks like logged values.*, but the fit read raw counts"):
         mapped(method, world("nmf")[1], reference)
     sc.pp.normalize_total(counts, target_sum=1e6)
     with pytest.warns(UserWarning, match="another scale"):
