@@ -153,6 +153,13 @@ def test_a_type_without_labels_is_unknown(world):
     assert accuracy(found[found.obs["type"] != "b"]) > 0.98
 
 
+def test_a_type_of_which_a_third_has_labels_is_known(world):
+    reference, query = world()
+    is_hidden = (reference.obs["type"] == "b") & (np.arange(reference.n_obs) % 3 > 0)
+    reference.obs["type"] = reference.obs["type"].mask(is_hidden)
+    assert accuracy(labelled(query[query.obs["type"] == "b"].copy(), reference)) > 0.95
+
+
 @pytest.mark.parametrize("method", ["gmf", "sparse_pca"])
 def test_a_protocol_is_not_novel_but_a_query_of_an_unseen_type_is(method, world):
     reference, query = world(method)

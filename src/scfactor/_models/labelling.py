@@ -187,9 +187,10 @@ def coverage(
 ) -> np.ndarray:
     """The chance that a new cell's type was given a label, from the share of its `near` voters that have one.
 
-    Labels may also be missing here and there, so a share counts as full if most labelled cells see no more.
+    Labels may also be missing here and there, or from whole batches, and then more often in some types than in
+    others. So a share counts as full if a tenth of the labelled cells see no more.
     """
     own = voters[spread_evenly(np.flatnonzero(labelled), _ENOUGH_TRIAL)]
     around = nearest_cells(voters, own, near.cells.shape[1], runtime, others=True)
-    usual = np.quantile(weighted_means(around, labelled, inflation), 0.25)
+    usual = np.quantile(weighted_means(around, labelled, inflation), 0.1)
     return np.minimum((peers.means(weighted_means(near, labelled, inflation)) + 1e-3) / (usual + 1e-3), 1)
