@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from scfactor._models.spca import priors
-from scfactor._models.spca.priors import PRIORS, Prior, solve_normal_means
+from scfactor._models.spca.priors import PRIORS, Posterior
 
 REFERENCE = pd.read_csv(Path(__file__).with_name("ebnm.csv"))
 R_FITS = {
@@ -24,6 +24,12 @@ DENSITIES = {
 }
 
 
+def solve_normal_means(x, s, family, start=(0, 0)):
+    """One problem, as the second of two."""
+    both = priors.solve_normal_means(np.array([x[::-1], x]), s, family, [(0, 0), start])
+    return Posterior(*(values[1] for values in both))
+
+
 def reference_input(name):
     return np.array(REFERENCE["x_nonneg" if "exponential" in name else "x"]), np.array(REFERENCE["s"])
 
@@ -37,7 +43,7 @@ def test_agrees_with_r(name):
     x, s = reference_input(name)
     posterior = solve_normal_means(x, s, PRIORS[name])
     assert log_likelihood(posterior, s) == pytest.approx(R_FITS[name][0], abs=1e-4)
-    np.testing.assert_allclose(posterior.prior, R_FITS[name][1:], rtol=1e-3)
+    np.testing.assert_allclose(posterior.priors, R_FITS[name][1:], rtol=1e-3)
     np.testing.assert_allclose(posterior.mean, REFERENCE[f"{name}_mean"], atol=1e-3)
     np.testing.assert_allclose(np.sqrt(posterior.variance), REFERENCE[f"{name}_sd"], atol=1e-3)
 
@@ -46,7 +52,7 @@ def test_agrees_with_r(name):
 def test_agrees_with_quadrature(name):
     x, s = np.array([-7, -2, -0.4, 0, 0.1, 0.2, -0.1, 0.5, 3, 9.0]), np.linspace(0.5, 1.5, 10)
     posterior = solve_normal_means(x, s, PRIORS[name])
-    (weight, scale), density = posterior.prior, DENSITIES[name.removeprefix("point_")]
+    (weight, scale), density = posterior.priors, DENSITIES[name.removeprefix("point_")]
 
     def moments(eta):
         return weight * density(eta, scale) * np.exp(-0.5 * ((x - eta) / s) ** 2) * eta ** np.arange(3)[:, None]
@@ -64,8 +70,8 @@ def test_agrees_with_quadrature(name):
 @pytest.mark.parametrize("name", ["laplace", "normal", "point_exponential"])
 def test_slab_derivatives_agree_with_finite_differences(name):
     def at(log_scale):
-        out = np.empty((priors.N_FIELDS, 1))
-        offset = PRIORS[name].slab(np.array([x]), np.array([0.7]), np.exp(log_scale), out)
+        out = np.empty((priors.WRONG + 1, 1))
+        offset = priors.fill_slab(PRIORS[name].slab, np.array([x]), np.array([0.7]), np.exp(log_scale), out)
         return offset + np.log(out[priors.SLAB, 0]), out[priors.FIRST, 0], out[priors.SECOND, 0]
 
     for x in (-20.0, -1.0, 0.3, 6.0):  # noqa: B007  # `at` reads it
@@ -89,12 +95,12 @@ def test_extreme_observations(name):
 @pytest.mark.parametrize("name", PRIORS)
 def test_less_spread_than_noise_gives_a_point_mass(name):
     posterior = solve_normal_means(np.linspace(-0.6, 0.5, 50), np.ones(50), PRIORS[name])
-    assert posterior.prior.weight == 0
+    assert posterior.priors[0] == 0
     assert not posterior.mean.any()
 
 
 @given(st.sampled_from(list(R_FITS)), st.floats(1e-3, 1), st.floats(-3, 5), st.floats(-20, 20))
 def test_any_warm_start_and_any_unit_reach_the_optimum(name, weight, log_scale, log_unit):
     (x, s), unit = reference_input(name), np.exp(log_unit)
-    posterior = solve_normal_means(x * unit, s * unit, PRIORS[name], Prior(weight, np.exp(log_scale) * unit))
+    posterior = solve_normal_means(x * unit, s * unit, PRIORS[name], (weight, np.exp(log_scale) * unit))
     assert log_likelihood(posterior, s) == pytest.approx(R_FITS[name][0], abs=1e-4)

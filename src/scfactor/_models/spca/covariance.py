@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -19,9 +20,12 @@ from scfactor._engine.runtime import Progress
 Product = Callable[[np.ndarray], np.ndarray]
 BAND = 256
 """So many genes of a genes × genes matrix are worked on at once."""
+WIDE = 8 * BAND
+"""From so many genes on, it pays to share out their products, and to leave genes out for a while."""
 ROUGH_TOL = 1e-4
 """For a fit that is only a start, or is only compared with others."""
-_SPARE = 10
+SPARE = 10
+"""Axes that a search carries along beside those that it wants."""
 _MOST_ROUNDS = 200
 _JITTERS = (1e-12, 1e-9, 1e-6, 1e-5, 1e-4, 1e-3)
 
@@ -38,6 +42,7 @@ class Covariance:
     n_cells: int
     n_free: int
     """The cells, less the terms that were regressed out."""
+    runtime: Runtime
     progress: Progress
     peaks: np.ndarray
     """How far each gene's largest value lies above its mean; 0 if that is not known."""
@@ -60,9 +65,11 @@ class Covariance:
         scale = scale[genes]
 
         def times(rows: np.ndarray) -> np.ndarray:
-            wide = np.zeros((len(rows), self.n_genes))
-            wide[:, genes] = rows / scale
-            return np.ascontiguousarray(self.times(wide)[:, genes]) / scale
+            if genes.all():
+                return self.times(rows / scale) / scale
+            wide = np.zeros((self.n_genes, len(rows)))
+            wide[genes] = (rows / scale).T
+            return np.divide(self.times(wide.T).T[genes].T, scale, order="C")
 
         variances, magnitudes = self.variances[genes] / scale**2, self.magnitudes[genes] / scale
         return replace(self, times=times, variances=variances, magnitudes=magnitudes, peaks=self.peaks[genes] / scale)
@@ -106,7 +113,9 @@ def given_covariance(matrix: np.ndarray, n_cells: int, centred: bool, runtime: R
     variances = matrix.diagonal().copy()
     product = matrix_product(matrix, runtime)
     peaks = np.zeros(len(variances))
-    return Covariance(product, variances, np.sqrt(variances), n_cells, n_cells - centred, runtime.progress, peaks)
+    return Covariance(
+        product, variances, np.sqrt(variances), n_cells, n_cells - centred, runtime, runtime.progress, peaks
+    )
 
 
 def _least_jitter(matrix: np.ndarray) -> float:
@@ -140,27 +149,55 @@ class Subspace:
         if not len(directions):
             return self
         # Orthogonalising before the product keeps errors from compounding as the new parts become small.
-        known = directions @ self.compact.T
-        directions = directions - known @ self.basis
+        known = self._inner(directions, self.compact)
+        directions -= self._mixed(known, self.basis)
         image = self.covariance.times(directions)
-        again = directions @ self.compact.T
-        directions, image = directions - again @ self.basis, image - again @ self.compact
+        again = self._inner(directions, self.compact)
+        directions -= self._mixed(again, self.basis)
+        image -= self._mixed(again, self.compact)
         # In these units anything below 1 may be rounding error.
-        rounding = 1e-12 * np.sum((directions * self.covariance.magnitudes) ** 2, axis=1)
+        rounding = 1e-12 * np.square(directions) @ self.covariance.magnitudes**2
         unit = np.sqrt(rounding + 1e-15 * np.sum(known**2, axis=1))
-        values, vectors = np.linalg.eigh(directions @ image.T / np.outer(unit, unit))
+        values, vectors = np.linalg.eigh(self._inner(directions, image) / np.outer(unit, unit))
         new = values > max(1, 1e-8 * values[-1])
         mixing = (vectors[:, new] / np.sqrt(values[new])).T / unit
-        basis, compact = np.vstack([self.basis, mixing @ directions]), np.vstack([self.compact, mixing @ image])
+        basis, compact = self._mixed(mixing, directions, self.basis), self._mixed(mixing, image, self.compact)
         return replace(self, basis=basis, compact=compact)
 
-    def spectrum(self, precision: np.ndarray | float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        """The variances, descending, and the coordinates of the principal axes, with genes weighted by `precision`."""
-        values, vectors = np.linalg.eigh((self.compact * precision) @ self.compact.T)
-        return np.maximum(values[::-1], 0), np.ascontiguousarray(vectors.T[::-1])
+    def spectrum(
+        self, precision: np.ndarray | None = None, among: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The variances, descending, and the coordinates of the principal axes.
+
+        Genes may be weighted by `precision`, and the axes held to the span of the orthonormal coordinates `among`.
+        """
+        weighted = self.compact if precision is None else self.compact * np.sqrt(precision)
+        among = np.eye(len(self)) if among is None else among
+        values, vectors = np.linalg.eigh(among @ self._inner(weighted, weighted) @ among.T)
+        return np.maximum(values[::-1], 0), np.ascontiguousarray(vectors.T[::-1]) @ among
 
     def within(self, coordinates: np.ndarray) -> Subspace:
-        return replace(self, basis=coordinates @ self.basis, compact=coordinates @ self.compact)
+        return replace(self, basis=self._mixed(coordinates, self.basis), compact=self._mixed(coordinates, self.compact))
+
+    def _inner(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """`left @ right.T`, in fixed bands of genes."""
+        return np.sum(self._by_band(lambda band: left[:, band] @ right[:, band].T), axis=0)
+
+    def _mixed(self, mixing: np.ndarray, rows: np.ndarray, above: np.ndarray | None = None) -> np.ndarray:
+        """`mixing @ rows`, below the rows `above`."""
+        above = rows[:0] if above is None else above
+        result = np.empty((len(above) + len(mixing), rows.shape[1]))
+
+        def fill(band: slice) -> None:
+            result[: len(above), band] = above[:, band]
+            np.matmul(mixing, rows[:, band], out=result[len(above) :, band])
+
+        self._by_band(fill)
+        return result
+
+    def _by_band(self, work: Callable[[slice], Any]) -> list[Any]:
+        n_genes = self.covariance.n_genes
+        return [work(slice(None))] if n_genes <= WIDE else self.covariance.runtime.map_ranges(work, n_genes, WIDE)
 
 
 def complement(coordinates: np.ndarray) -> np.ndarray:
@@ -169,21 +206,24 @@ def complement(coordinates: np.ndarray) -> np.ndarray:
 
 
 def leading_subspace(
-    covariance: Covariance, n_comps: int, seed: int, precision: np.ndarray | float = 1.0, tol: float = ROUGH_TOL
+    covariance: Covariance, n_comps: int, seed: int, precision: np.ndarray | None = None, tol: float = ROUGH_TOL
 ) -> Subspace:
     """A restarted block Krylov space, on its principal axes, whose first `n_comps` variances are good to `tol`."""
-    width = min(n_comps + _SPARE, covariance.n_genes)
+    width, weights = min(n_comps + SPARE, covariance.n_genes), 1.0 if precision is None else precision
     nothing = np.empty((0, covariance.n_genes))
-    space = Subspace(covariance, nothing, nothing, max(6 * n_comps, 80))
-    directions = np.random.default_rng(seed).standard_normal((width, covariance.n_genes)) * np.sqrt(precision)
+    space = Subspace(covariance, nothing, nothing, max(4 * n_comps, 80))
+    directions = np.random.default_rng(seed).standard_normal((width, covariance.n_genes)) * np.sqrt(weights)
     covariance.progress.plan("principal axes", steps=12)
     before = np.zeros(0)
     for _ in range(_MOST_ROUNDS):
         space = space.widened(directions)
         values, axes = space.spectrum(precision)
-        space, values = space.within(axes[: max(space.capacity - width, 3 * width)]), values[:n_comps]
+        values = values[:n_comps]
         covariance.progress.step()
         if len(before) == len(values) and np.all(values - before <= tol * values + 1e-14 * values[:1]):
             break
-        before, directions = values, space.compact[:width] * precision
-    return space
+        before, directions = values, axes[:width] @ space.compact * weights
+        if len(space) > max(space.capacity, 3 * width):
+            space = space.within(axes[: max(space.capacity // 2, 2 * width)])
+            axes = np.eye(len(space))
+    return space.within(axes[: space.capacity])

@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from scfactor._models.spca.covariance import ROUGH_TOL, Covariance, Subspace, complement, leading_subspace
-from scfactor._models.spca.priors import NULL_PRIOR, Family, Prior, solve_normal_means
+from scfactor._engine.jit import kernel
+from scfactor._models.spca.covariance import ROUGH_TOL, SPARE, Covariance, Subspace, complement, leading_subspace
+from scfactor._models.spca.priors import Family, solve_normal_means
 from scfactor._models.spca.solver import BlockSolver, Components, Shrunk, polar, score_weights
 
 NOISE_MODELS = ("auto", "constant", "per_gene")
@@ -33,11 +34,14 @@ class Beliefs(Shrunk):
 
     variances: np.ndarray
     lfsr: np.ndarray
-    priors: list[Prior]
+    priors: np.ndarray
     noise: np.ndarray
     """1 / τ for each gene."""
     misfit: np.ndarray
     """For each gene, the expected squared distance of its loadings from its slopes."""
+
+    def needed_genes(self) -> np.ndarray:
+        return np.ones(len(self.noise), bool)
 
 
 @dataclass(frozen=True)
@@ -75,19 +79,27 @@ class EmpiricalBayes:
         null_noise = self.noise(self.squares)
         noise = null_noise if last is None else self.noise(outside + last.misfit)
         precision = self.n_cells / noise
-        errors = precision**-0.5
-        starts = [NULL_PRIOR] * len(slopes) if last is None else last.priors
-        fits = [
-            solve_normal_means(row, errors, self.family, start, ROUGH_TOL)
-            for row, start in zip(slopes, starts, strict=True)
-        ]
-        priors, values, *moments = zip(*fits, strict=True)
-        means, variances, lfsr = map(np.array, moments)
+        starts = None if last is None else last.priors
+        priors, values, means, variances, lfsr = solve_normal_means(
+            slopes, precision**-0.5, self.family, starts, ROUGH_TOL
+        )
         loss = np.log(noise / null_noise) + outside / noise - self.squares / null_noise
         gain = math.fsum(values) - 0.5 * self.n_cells * float(loss.sum())
-        misfit = np.sum((slopes - means) ** 2 + variances, axis=0)
-        kept = np.clip(means / np.where(slopes == 0, 1, slopes), 0, 1)
-        return Beliefs(means, gain, means * precision, kept * precision, variances, lfsr, list(priors), noise, misfit)
+        misfit, curvature = _misfit_and_curvature(slopes, means, variances, precision)
+        return Beliefs(means, gain, means * precision, curvature, variances, lfsr, priors, noise, misfit)
+
+
+@kernel
+def _misfit_and_curvature(
+    slopes: np.ndarray, means: np.ndarray, variances: np.ndarray, precision: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    misfit, curvature = np.zeros(len(precision)), np.empty(slopes.shape)
+    for k in range(len(slopes)):
+        for p in range(len(precision)):
+            misfit[p] += (slopes[k, p] - means[k, p]) ** 2 + variances[k, p]
+            kept = means[k, p] / slopes[k, p] if slopes[k, p] else 0.0
+            curvature[k, p] = min(max(kept, 0.0), 1.0) * precision[p]
+    return misfit, curvature
 
 
 Greedy = tuple[Subspace, np.ndarray, Beliefs | None, list[float]]
@@ -155,12 +167,12 @@ def add_greedily(covariance: Covariance, model: EmpiricalBayes, most_comps: int,
     covariance.progress.plan("adding components", steps=most_comps)
     coordinates, residuals = np.empty((0, len(space))), model.squares
     found: list[Beliefs] = []
-    excess = math.inf
+    excess, outside = math.inf, model.squares
     while len(found) < min(most_comps, len(space)):
         free = complement(coordinates)
-        rest = space.within(free)
-        strengths, axes = rest.spectrum(1 / noise)
-        outside = model.squares - np.sum((coordinates @ space.compact) ** 2, axis=0)
+        strengths, axes = space.spectrum(1 / noise, free)
+        # A component alone keeps near the leading axes, and backfitting frees it.
+        rest = space.within(axes[: most_comps + SPARE])
         levels = np.maximum(outside / noise, 1e-12)
         # Genes whose noise is held up by the floor count for less.
         n_genes = levels.sum() ** 2 / (levels @ levels) if model.per_gene else len(levels)
@@ -168,9 +180,9 @@ def add_greedily(covariance: Covariance, model: EmpiricalBayes, most_comps: int,
         if excess < (_BELOW_NOISE if previous < _FAINT else _ABOVE_NOISE):
             break
         signs = (1,) if model.family.symmetric else (1, -1)
-        trials = [BlockSolver(rest, sign * axes[:1], replace(model, squares=residuals)) for sign in signs]
+        trials = [BlockSolver(rest, sign * np.eye(1, len(rest)), replace(model, squares=residuals)) for sign in signs]
         for trial in trials:
-            trial.climb(ROUGH_TOL, momentum=0)
+            trial.climb(ROUGH_TOL, _STEPS_TO_COMPARE)
         best = max(trials, key=lambda trial: trial.state.gain)
         if not best.state.loadings.any():
             break
@@ -178,7 +190,8 @@ def add_greedily(covariance: Covariance, model: EmpiricalBayes, most_comps: int,
         coordinates = polar(np.vstack([one.loadings for one in found]) / best.state.noise @ space.compact.T)
         beliefs, slopes = _joined(found), coordinates @ space.compact
         misfit = np.sum((slopes - beliefs.loadings) ** 2 + beliefs.variances, axis=0)
-        residuals = model.squares - np.sum(slopes**2, axis=0) + misfit
+        outside = model.squares - np.sum(slopes**2, axis=0)
+        residuals = outside + misfit
         noise, beliefs = model.noise(residuals), replace(beliefs, misfit=misfit)
         covariance.progress.step()
     return space, coordinates, beliefs if found else None, [one.gain for one in found]
@@ -201,7 +214,7 @@ def _unrelated(model: EmpiricalBayes, weights: np.ndarray, slopes: np.ndarray, n
 def _joined(found: list[Beliefs]) -> Beliefs:
     """As much of the beliefs as a warm start needs."""
     loadings, variances = np.vstack([one.loadings for one in found]), np.vstack([one.variances for one in found])
-    return replace(found[-1], loadings=loadings, variances=variances, priors=[one.priors[0] for one in found])
+    return replace(found[-1], loadings=loadings, variances=variances, priors=np.vstack([one.priors for one in found]))
 
 
 def _excess(covariance: Covariance, n_genes: float, n_found: int, largest: float, total: float) -> float:

@@ -58,7 +58,9 @@ class Moments:
             means = self.summary.batch_sums / sizes - covariate_means @ effects
             along = np.vstack([along, self.summary.batch_sums / np.sqrt(sizes)])
             n_terms += int(np.count_nonzero(design.batch_sizes))
-        raw = _streamed_product(source) if self.gram is None else matrix_product(self.gram, source.runtime)
+        raw = (
+            _streamed_product(source, self.summary) if self.gram is None else matrix_product(self.gram, source.runtime)
+        )
         squares = self.summary.gene_squares
         covariance = Covariance(
             lambda rows: (raw(rows) - (rows @ along.T) @ along) / n_cells,
@@ -66,6 +68,7 @@ class Moments:
             np.sqrt(squares / n_cells),
             n_cells,
             n_cells - n_terms,
+            source.runtime,
             source.runtime.progress,
             self.summary.gene_max - self.summary.gene_sums / n_cells,
         )
@@ -119,7 +122,9 @@ def _whitening(columns: np.ndarray) -> np.ndarray:
     return (vectors[:, kept] / np.sqrt(values[kept])).T / norms
 
 
-def _streamed_product(source: BlockSource) -> Product:
+def _streamed_product(source: BlockSource, summary: Summary) -> Product:
+    # Each block returns a value for every gene, so few and tall blocks are quicker.
+    source = source.with_row_cost(max(summary.n_nonzero // source.n_rows, source.n_cols // _DENSE_ADVANTAGE))
     return lambda rows: source.map_reduce(_product_block, (as_panels(rows.T), len(rows)))["product"].T
 
 

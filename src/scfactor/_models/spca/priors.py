@@ -5,7 +5,7 @@ Empirical Bayes normal means: x ~ N(η, s²) with η ~ (1 − weight)·δ₀ + w
 The likelihood is concave in the weight, which is solved for exactly at each scale. That leaves a Newton
 search in log(scale).
 
-A slab is a kernel `(x, s, scale, out) -> float`. For each observation it fills a column of `out`:
+A slab is a branch of `fill_slab`. For each observation it fills a column of `out`:
 
 - `NULL`, `SLAB`: the densities of u = x / s under the spike and under the slab, times √(2π) and divided by
   any exp(offset) that keeps both in range. The kernel returns the sum of the offsets.
@@ -24,10 +24,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from scfactor._engine.jit import Kernel, inline, kernel
+from scfactor._engine.jit import inline, kernel, plain, subroutine
 
 NULL, SLAB, FIRST, SECOND, MEAN, VARIANCE, WRONG = range(7)
-N_FIELDS = 7
+LAPLACE, NORMAL, EXPONENTIAL = range(3)
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _PIVOT = 4.0
 _MOST_STEPS = 100
@@ -87,7 +87,7 @@ def _positive_side(u: float, rate: float) -> tuple[float, float, float, float, f
     return -0.5 * u * u, 1.0, ratio, mean, variance
 
 
-@kernel
+@subroutine
 def _exponential(x: np.ndarray, s: np.ndarray, scale: float, out: np.ndarray) -> float:
     total = 0.0
     for p in range(len(x)):
@@ -100,7 +100,7 @@ def _exponential(x: np.ndarray, s: np.ndarray, scale: float, out: np.ndarray) ->
     return total
 
 
-@kernel
+@subroutine
 def _laplace(x: np.ndarray, s: np.ndarray, scale: float, out: np.ndarray) -> float:
     total = 0.0
     for p in range(len(x)):
@@ -121,7 +121,7 @@ def _laplace(x: np.ndarray, s: np.ndarray, scale: float, out: np.ndarray) -> flo
     return total
 
 
-@kernel
+@subroutine
 def _normal(x: np.ndarray, s: np.ndarray, scale: float, out: np.ndarray) -> float:
     total = 0.0
     for p in range(len(x)):
@@ -137,87 +137,110 @@ def _normal(x: np.ndarray, s: np.ndarray, scale: float, out: np.ndarray) -> floa
     return total
 
 
+@kernel
+def fill_slab(slab: int, x: np.ndarray, s: np.ndarray, scale: float, out: np.ndarray) -> float:
+    if slab == LAPLACE:
+        return _laplace(x, s, scale, out)
+    if slab == NORMAL:
+        return _normal(x, s, scale, out)
+    return _exponential(x, s, scale, out)
+
+
 @dataclass(frozen=True)
 class Family:
-    slab: Kernel
+    slab: int
     spike: bool
     symmetric: bool = True
 
 
 PRIORS = {
-    "point_laplace": Family(_laplace, spike=True),
-    "point_normal": Family(_normal, spike=True),
-    "point_exponential": Family(_exponential, spike=True, symmetric=False),
-    "laplace": Family(_laplace, spike=False),
-    "normal": Family(_normal, spike=False),
+    "point_laplace": Family(LAPLACE, spike=True),
+    "point_normal": Family(NORMAL, spike=True),
+    "point_exponential": Family(EXPONENTIAL, spike=True, symmetric=False),
+    "laplace": Family(LAPLACE, spike=False),
+    "normal": Family(NORMAL, spike=False),
 }
 
 
-class Prior(NamedTuple):
-    weight: float
-    scale: float
-
-
-NULL_PRIOR = Prior(0.0, 0.0)
-
-
 class Posterior(NamedTuple):
-    prior: Prior
-    log_likelihood: float
+    """Each array has a row for each problem."""
+
+    priors: np.ndarray
+    """The weight and the scale. Both are 0 for a point mass."""
+    log_likelihood: np.ndarray
     """Of x / s, without the constant −½ log 2π of each observation."""
     mean: np.ndarray
     variance: np.ndarray
     lfsr: np.ndarray
 
 
-class _Point(NamedTuple):
-    log_likelihood: float
-    weight: float
-    slope: float
-    bend: float
-    scale: float
-    fields: np.ndarray
-
-
 def solve_normal_means(
-    x: np.ndarray, s: np.ndarray, family: Family, start: Prior = NULL_PRIOR, tol: float = 1e-9
+    x: np.ndarray, s: np.ndarray, family: Family, starts: np.ndarray | None = None, tol: float = 1e-9
 ) -> Posterior:
-    """The most likely prior, to within `tol` nats and no worse than `start`, and the posterior under it."""
-
-    def evaluate(scale: float, weight: float) -> _Point:
-        fields = np.empty((N_FIELDS, len(x)))
-        offset = family.slab(x, s, scale, fields)
-        value, weight, slope, bend = _profile(fields, weight, family.spike)
-        return _Point(offset + value, weight, slope, bend, scale, fields)
-
-    best = evaluate(start.scale, start.weight) if start.weight else None
-    if best is None or not best.weight:
-        best = max((evaluate(scale, 0.5) for scale in _grid(x, s)), key=lambda point: point.log_likelihood)
-    reach = 1.0
-    for _ in range(_MOST_STEPS):
-        step = best.slope / max(-best.bend, abs(best.slope) / reach, 1e-300)
-        if 0.5 * step * best.slope <= tol:
-            break
-        trial = evaluate(best.scale * math.exp(step), best.weight)
-        if trial.log_likelihood > best.log_likelihood:
-            best = trial
-        else:
-            reach = abs(step) / 4
-    mean, variance, lfsr = np.empty(len(x)), np.empty(len(x)), np.empty(len(x))
-    null = _posterior(x, s, best.fields, best.weight, mean, variance, lfsr)
-    if not best.weight or best.log_likelihood <= null:
-        return Posterior(NULL_PRIOR, null, np.zeros(len(x)), np.zeros(len(x)), np.ones(len(x)))
-    return Posterior(Prior(best.weight, best.scale), best.log_likelihood, mean, variance, lfsr)
-
-
-def _grid(x: np.ndarray, s: np.ndarray) -> np.ndarray:
-    """Scales for a cold start: the likelihood may have several peaks, and is flat where the weight is 0."""
-    low = 0.05 * float(s.min())
-    high = max(float(np.abs(x).max()), low)
-    return low * _GRID_RATIO ** np.arange(math.ceil(math.log(high / low, _GRID_RATIO)) + 1)
+    """For each row of x: the likeliest prior, to within `tol` nats and no worse than its start, and the posterior."""
+    priors = np.zeros((len(x), 2)) if starts is None else np.array(starts, float)
+    found = Posterior(priors, np.empty(len(x)), np.empty(x.shape), np.empty(x.shape), np.empty(x.shape))
+    _solve(plain(x), plain(s), family.slab, family.spike, tol, *found)
+    return found
 
 
 @kernel
+def _solve(
+    x: np.ndarray,
+    s: np.ndarray,
+    slab: int,
+    spike: bool,
+    tol: float,
+    priors: np.ndarray,
+    log_likelihood: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    lfsr: np.ndarray,
+) -> None:
+    fields = np.empty((WRONG + 1, len(s)))
+    for k in range(len(x)):
+        weight, scale, value, slope, bend = priors[k, 0], priors[k, 1], 0.0, 0.0, 0.0
+        if weight:
+            value, weight, slope, bend = _profile(fields, fill_slab(slab, x[k], s, scale, fields), weight, spike)
+        if not weight:
+            scale = _best_of_grid(x[k], s, slab, spike, fields)
+            value, weight, slope, bend = _profile(fields, fill_slab(slab, x[k], s, scale, fields), 0.5, spike)
+        reach, filled = 1.0, scale
+        for _ in range(_MOST_STEPS):
+            step = slope / max(-bend, abs(slope) / reach, 1e-300)
+            if 0.5 * step * slope <= tol:
+                break
+            filled = scale * math.exp(step)
+            trial = _profile(fields, fill_slab(slab, x[k], s, filled, fields), weight, spike)
+            if trial[0] > value:
+                scale, (value, weight, slope, bend) = filled, trial
+            else:
+                reach = abs(step) / 4
+        if filled != scale:
+            fill_slab(slab, x[k], s, scale, fields)
+        null = _posterior(x[k], s, fields, weight, mean[k], variance[k], lfsr[k])
+        if not weight or value <= null:
+            weight, scale, value = 0.0, 0.0, _posterior(x[k], s, fields, 0.0, mean[k], variance[k], lfsr[k])
+        priors[k, 0], priors[k, 1], log_likelihood[k] = weight, scale, value
+
+
+@subroutine
+def _best_of_grid(x: np.ndarray, s: np.ndarray, slab: int, spike: bool, fields: np.ndarray) -> float:
+    """The scale for a cold start: the likelihood may have several peaks, and is flat where the weight is 0."""
+    scale, largest = math.inf, 0.0
+    for p in range(len(x)):
+        scale, largest = min(scale, 0.05 * s[p]), max(largest, abs(x[p]))
+    best, best_value = scale, -math.inf
+    while True:
+        value = _profile(fields, fill_slab(slab, x, s, scale, fields), 0.5, spike)[0]
+        if value > best_value:
+            best, best_value = scale, value
+        if not scale < largest:
+            return best
+        scale *= _GRID_RATIO
+
+
+@subroutine
 def _weight_derivatives(fields: np.ndarray, weight: float) -> tuple[float, float]:
     slope = information = 0.0
     for p in range(fields.shape[1]):
@@ -227,7 +250,7 @@ def _weight_derivatives(fields: np.ndarray, weight: float) -> tuple[float, float
     return slope, information
 
 
-@kernel
+@subroutine
 def _best_weight(fields: np.ndarray, weight: float) -> float:
     """Newton's method within a bracket. An end is tried only when a step points beyond it."""
     low, high = 0.0, 1.0
@@ -246,8 +269,8 @@ def _best_weight(fields: np.ndarray, weight: float) -> float:
     return weight
 
 
-@kernel
-def _profile(fields: np.ndarray, weight: float, spike: bool) -> tuple[float, float, float, float]:
+@subroutine
+def _profile(fields: np.ndarray, offset: float, weight: float, spike: bool) -> tuple[float, float, float, float]:
     """The log-likelihood at the best weight, that weight, and the two derivatives by log(scale)."""
     weight = _best_weight(fields, weight) if spike else 1.0
     slope = bend = cross = information = 0.0
@@ -261,7 +284,7 @@ def _profile(fields: np.ndarray, weight: float, spike: bool) -> tuple[float, flo
         information += ((slab - null) * inverse) ** 2
     if 0 < weight < 1 and information > 0:
         bend += cross * cross / information
-    value, product = 0.0, 1.0
+    value, product = offset, 1.0
     for p in range(fields.shape[1]):
         product *= (1 - weight) * fields[NULL, p] + weight * fields[SLAB, p]
         if not 1e-100 < product < 1e100:  # one logarithm serves many observations
@@ -269,7 +292,7 @@ def _profile(fields: np.ndarray, weight: float, spike: bool) -> tuple[float, flo
     return value + math.log(product), weight, slope, bend
 
 
-@kernel
+@subroutine
 def _posterior(
     x: np.ndarray,
     s: np.ndarray,

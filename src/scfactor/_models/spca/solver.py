@@ -2,28 +2,29 @@
 
 With the loadings shrunk optimally, either objective is a function of the slopes Θ alone, and the paper's
 rotation step is a gradient step on it. That step crawls, because turning the components among themselves
-changes only the penalty. So each pair of components is turned here by a step that knows this, with
-momentum, and a step that would lose is shortened. L-BFGS and exact curvatures are little faster, and they
-amplify rounding error until it decides which local optimum is found.
+changes only the penalty. So they are turned here by a Newton step on parabolas that lie below the objective, with
+momentum, and a step that would lose is shortened. Exact curvatures hold over too short a way to be faster.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 from scipy import linalg
 
-from scfactor._models.spca.covariance import Covariance, Subspace, complement
+from scfactor._models.spca.covariance import WIDE, Covariance, Subspace, complement
 
 _MOMENTUM = 0.8
 _STEPS_A_ROUND = 40
 _BACKTRACKS = 12
-# In radians: for one component in one step, and for one pair.
-_LARGEST_TURN, _PAIR_TURN = 0.5, 0.3
-_LEAST_CURVATURE = 1e-3
+# In radians, for one step.
+_LARGEST_TURN = 0.5
+_LEAST_CURVATURE = 1e-4
+# The heaviest genes, which couple the turns of pairs, and the steps of conjugate gradients that allow for them.
+_COUPLING_GENES, _COUPLING_STEPS = 128, 6
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,10 @@ class Shrunk:
     curvature: np.ndarray
     """The gradient over the slope: the second derivative of a parabola that touches `gain` from below."""
 
+    def needed_genes(self) -> np.ndarray:
+        """Marks those that make up the gain. Others could only add to it, so a few steps may ignore them."""
+        return self.gradient.any(axis=0)
+
 
 S = TypeVar("S", bound=Shrunk)
 Shrinkage = Callable[[np.ndarray, Any], S]
@@ -46,6 +51,9 @@ Shrinkage = Callable[[np.ndarray, Any], S]
 
 def polar(rows: np.ndarray) -> np.ndarray:
     """The nearest orthonormal rows."""
+    values, vectors = np.linalg.eigh(rows @ rows.T)
+    if len(values) and values[0] > 0.01 * values[-1]:  # as after any step: this is quicker, and keeps its digits
+        return (vectors / np.sqrt(values)) @ vectors.T @ rows
     left, _, right = np.linalg.svd(rows, full_matrices=False)
     return left @ right
 
@@ -87,35 +95,73 @@ class BlockSolver(Generic[S]):
         self._earlier = self.coordinates = np.pad(self.coordinates, padding)
         self._velocity = np.pad(self._velocity, padding)
 
-    def climb(self, tol: float, steps: int = _STEPS_A_ROUND, patience: float = 0, momentum: float = _MOMENTUM) -> None:
+    def climb(self, tol: float, steps: int = _STEPS_A_ROUND, patience: float = 0) -> None:
         """Rotate and shrink within the subspace, until steps gain less than `patience` of what came before."""
+        whole = self.space
+        if len(used := self.state.needed_genes()) > WIDE and 0 < 2 * used.sum() < len(used):
+            self._see(replace(whole, compact=whole.compact.compress(used, axis=1)))
         first, slow = self.state.gain, 0
         for _ in range(steps):
             before, direction = self.state.gain, self._direction()
-            push = min(momentum, self._run / (self._run + 3))
+            push = min(_MOMENTUM, self._run / (self._run + 3))
             if push and self._accept(direction + push * self._velocity):
                 self._run += 1
             elif any(self._accept(direction, 3.0**-attempt) for attempt in range(_BACKTRACKS)):
                 self._run = 1
             else:
-                return
+                break
             least = max(0.1 * tol * abs(before), patience * (before - first))
             slow = slow + 1 if self.state.gain - before <= least else 0
             if slow == 2:
-                return
+                break
+        if self.space is not whole:
+            self._see(whole)
+
+    def _see(self, space: Subspace) -> None:
+        self.space, self.slopes = space, self.coordinates @ space.compact
+        self.restart(self._shrink)
 
     def _direction(self) -> np.ndarray:
-        """A turn of each pair of components, plus the move out of their span that the paper's step makes."""
+        """A turn of the components among themselves, plus the move out of their span that the paper's step makes."""
         here = self.coordinates
         pull = self.state.gradient @ self.space.compact.T
         inner = pull @ here.T
         values, vectors = np.linalg.eigh((inner + inner.T) / 2)
         floor = 1e-12 * np.abs(values).max() or 1.0
         outward = (vectors / np.maximum(np.abs(values), floor)) @ vectors.T @ (pull - inner @ here)
+        return outward + self._turn(inner, floor) @ here if len(here) > 1 else outward
+
+    def _turn(self, inner: np.ndarray, floor: float) -> np.ndarray:
+        """The angles between all pairs, by conjugate gradients from the step that each pair would take alone.
+
+        Pairs hinder each other through genes that weigh in several components, so only the heaviest couple them.
+        """
+        slopes, gradient, curvature = self.slopes, self.state.gradient, self.state.curvature
         torque, plain = inner - inner.T, np.abs(inner.diagonal())[:, None]
-        bend = plain - self.state.curvature @ (self.slopes**2).T
-        damping = np.abs(torque) / _PAIR_TURN + _LEAST_CURVATURE * (plain + plain.T) + floor
-        return (torque / np.hypot(bend + bend.T, damping)) @ here + outward
+        bend = plain - curvature @ (slopes**2).T
+        stiffness = np.hypot(
+            bend + bend.T, np.abs(torque) / _LARGEST_TURN + _LEAST_CURVATURE * (plain + plain.T) + floor
+        )
+        heavy = np.argpartition(-np.einsum("kp,kp->p", gradient, slopes), min(_COUPLING_GENES, slopes.shape[1] - 1))
+        heavy = np.sort(heavy[:_COUPLING_GENES])
+        slopes, gradient, curvature = (values.take(heavy, axis=1) for values in (slopes, gradient, curvature))
+        own = gradient @ slopes.T
+        own = (own + own.T) / 2
+        bend = own.diagonal()[:, None] - curvature @ (slopes**2).T
+        rest = stiffness - bend - bend.T
+        turn, search = np.zeros_like(torque), torque / stiffness
+        first = size = np.vdot(torque, search)
+        for index in range(_COUPLING_STEPS):
+            image = own @ search - (curvature * (search @ slopes)) @ slopes.T
+            image = image - image.T + rest * search
+            if (along := np.vdot(search, image)) <= 0:
+                return turn if index else search
+            turn, torque = turn + size / along * search, torque - size / along * image
+            before, size = size, np.vdot(torque, torque / stiffness)
+            if size < 0.01 * first:
+                break
+            search = torque / stiffness + size / before * search
+        return turn
 
     def _accept(self, direction: np.ndarray, length: float = 1.0) -> bool:
         """Take the step, unless it loses."""
@@ -129,11 +175,10 @@ class BlockSolver(Generic[S]):
         return better
 
     def _cut_back(self) -> None:
-        """Keep the scores, their last move, and the strongest of the other axes."""
+        """To half: the scores, their last move, and the strongest of the other axes."""
         kept = np.linalg.qr(np.vstack([self.coordinates, self._earlier]).T)[0].T
-        others = complement(kept)
-        strongest = self.space.within(others).spectrum()[1][: self.space.capacity // 4]
-        kept = np.vstack([kept, strongest @ others])
+        if (room := self.space.capacity // 2 - len(kept)) > 0:
+            kept = np.vstack([kept, self.space.spectrum(among=complement(kept))[1][:room]])
         self.space, self.coordinates = self.space.within(kept), self.coordinates @ kept.T
         self._velocity = self._velocity @ kept.T
 

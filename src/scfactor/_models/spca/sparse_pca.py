@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scfactor._models.spca.covariance import ROUGH_TOL, Covariance, Subspace, complement, leading_subspace
+from scfactor._models.spca.covariance import ROUGH_TOL, WIDE, Covariance, Subspace, complement, leading_subspace
 from scfactor._models.spca.penalties import ElasticNet, Penalty, Thresholding, sizes_of, thresholds_leaving
 from scfactor._models.spca.solver import BlockSolver, Components, Shrunk, polar, score_weights, unit_rows
 
@@ -15,8 +15,7 @@ SOLVERS = ("bispca", "spc", "gpower")
 _LEAST_CORRELATION, _STANDARD_ERRORS = 0.075, 2.5
 # A threshold this far below the one that meets a count leaves the count, not the threshold, as the limit.
 _SLACK = 0.8
-_TUNING_ROUNDS = 12
-_MOST_RETRIES = 30
+_TUNING_ROUNDS = 30
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ def fit_sparse_pca(
     """The objective is ‖X − ZLᵀ‖² / 2N plus the penalty. A `space` from `leading_subspace` saves finding it."""
     n_comps, plain = problem.n_comps, problem.is_plain_pca(covariance.n_genes)
     if space is None:
-        space = leading_subspace(covariance, n_comps, seed, tol=1e-11 if plain else ROUGH_TOL)
+        space = leading_subspace(covariance, n_comps, seed, tol=1e-11 if plain else ROUGH_TOL**0.5)
     if len(space) < n_comps:  # the data have no more dimensions, so the other components are dead
         problem = problem.part(slice(len(space)))
     if problem.solver == "gpower" and not plain:
@@ -116,7 +115,7 @@ def _solve_together(
         solver.restart(replace(shrink, thresholds=thresholds))
         if np.all(np.abs(thresholds - before) <= 0.03 * before):
             break
-    for _ in range(_MOST_RETRIES):
+    for _ in range(_TUNING_ROUNDS):
         solver.restart(replace(shrink, thresholds=thresholds, most=problem.counts))
         gains, converged = solver.solve(max_iter, tol)
         used, wanted = thresholds, _thresholds(space.covariance, solver.slopes, problem)
@@ -145,8 +144,9 @@ def _solve_in_turn(space: Subspace, problem: Problem, max_iter: int, tol: float)
 
 
 def _start(space: Subspace, problem: Problem) -> np.ndarray:
-    """The principal axes, turned by varimax towards sparse slopes, strongest first."""
+    """The principal axes, turned by varimax towards sparse slopes of their main genes, strongest first."""
     axes = space.compact[: problem.n_comps]
+    axes = axes.take(np.sort(np.argsort(-np.sum(axes**2, axis=0), kind="stable")[:WIDE]), axis=1)
     axes, turn, before = axes / np.abs(axes).max(), np.eye(len(axes)), 0.0
     for _ in range(100):
         slopes = turn @ axes
@@ -155,7 +155,7 @@ def _start(space: Subspace, problem: Problem) -> np.ndarray:
         if spread <= before * (1 + 1e-5):
             break
         turn, before = polar((slopes * (squares - squares.mean(axis=1, keepdims=True))) @ axes.T), spread
-    slopes = turn @ axes
+    slopes = turn @ space.compact[: problem.n_comps]
     turn *= np.where(np.sum(slopes**3, axis=1) < 0, -1, 1)[:, None]
     order = np.argsort(-np.sum(slopes**2, axis=1), kind="stable")
     return np.pad(turn[order], ((0, 0), (0, len(space) - len(turn))))
