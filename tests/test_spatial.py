@@ -174,10 +174,10 @@ def test_bad_input_is_refused(change, keywords, message):
     assert_same(contents(adata), before)
 
 
-def test_distances_are_half_the_embeddings_and_half_those_of_standardised_genes():
+def test_distances_lie_between_the_embeddings_and_those_of_standardised_genes():
     rng = np.random.default_rng(0)
     scores, loadings = rng.normal(size=(40, 3)), rng.normal(size=(12, 3)) * rng.lognormal(0, 2, (12, 1))
     points = scores @ rng.normal(size=(3, 3))
     own, even = (pdist(values, "sqeuclidean") for values in (points, zscore(scores @ loadings.T)))
-    found = pdist(points @ spatial.even_metric(points, scores, loadings), "sqeuclidean")
-    np.testing.assert_allclose(found, (own + even * own.sum() / even.sum()) / 2, rtol=1e-4)
+    found = pdist(points @ spatial.even_metric(points, scores, loadings, 0.25), "sqeuclidean")
+    np.testing.assert_allclose(found, 0.75 * own + 0.25 * even * own.sum() / even.sum(), rtol=1e-4)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -75,7 +76,7 @@ class Tissue:
             embedding[:, :rank] = domains.apply(graph, own[:, :rank], runtime)
         else:
             points = own[:, :rank]
-            metric = spatial.even_metric(points, scores[:, :rank], fit.loadings[:, :rank])
+            metric = partial(spatial.even_metric, points, scores[:, :rank], fit.loadings[:, :rank])
             domains, embedding[:, :rank] = spatial.Domains.fit(graph, points, metric, self.sections, smoothing, runtime)
             if not domains.has_structure:
                 warn(

@@ -5,6 +5,7 @@ Values y are smoothed to the x that minimises Σ (xᵢ − yᵢ)² + λ Σ aᵢ�
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -108,8 +109,8 @@ def held_out_strength(graph: sparse.csr_array, values: np.ndarray, rng: np.rando
     return float(np.exp(-slope / (2 * curvature)))
 
 
-def even_metric(points: np.ndarray, scores: np.ndarray, loadings: np.ndarray) -> np.ndarray:
-    """A map of the embedding, to distances that are half its own and half ones in which all genes vary equally.
+def even_metric(points: np.ndarray, scores: np.ndarray, loadings: np.ndarray, share: float) -> np.ndarray:
+    """A map of the embedding, after which a `share` of its squared distances are ones in which all genes vary equally.
 
     The embedding makes much of a few strong markers, as cell types need. Domains differ a little in many genes.
     """
@@ -117,8 +118,15 @@ def even_metric(points: np.ndarray, scores: np.ndarray, loadings: np.ndarray) ->
     own, spreads = both[:rank, :rank], np.sqrt(np.sum(loadings @ both[rank:, rank:] * loadings, axis=1).clip(1e-30))
     slopes = np.linalg.lstsq(own, both[:rank, rank:], rcond=1e-6)[0] @ (loadings.T / spreads)
     even = slopes @ slopes.T
-    lengths, axes = np.linalg.eigh(np.eye(rank) + even * own.trace() / (np.vdot(even, own) + 1e-30))
-    return (axes * np.sqrt(lengths / 2)).astype(np.float32)
+    lengths, axes = np.linalg.eigh(even * own.trace() / (np.vdot(even, own) + 1e-30))
+    return (axes * np.sqrt(1 - share + share * np.abs(lengths))).astype(np.float32)
+
+
+def _shared_axes(shared: np.ndarray, own: np.ndarray, chance: float) -> np.ndarray:
+    """What neighbours share no more than by chance is a cell's own, such as its type, and fades."""
+    covariances, axes = np.linalg.eigh(shared)
+    evidence = np.abs(covariances) / (chance * np.einsum("ij,ik,kj->j", axes, own, axes) + 1e-30)
+    return (axes * np.minimum(evidence / _CLEAR, 1) ** 2).astype(np.float32)
 
 
 class Domains(NamedTuple):
@@ -134,28 +142,27 @@ class Domains(NamedTuple):
         cls,
         graph: sparse.csr_array,
         points: np.ndarray,
-        metric: np.ndarray,
+        metric: Callable[[float], np.ndarray],
         sections: np.ndarray,
         smoothing: float | None,
         runtime: Runtime,
     ) -> tuple[Domains, np.ndarray]:
         """With the embedding. `smoothing` is chosen unless it is given."""
-        shared, own = _products(graph, points @ metric, sections)
+        shared, own = _products(graph, points, sections)
         chance = np.sqrt(2 * graph.power(2).sum()) / max(graph.sum(), 1) or np.inf  # the standard error of Moran's I
         # The largest I of any direction, against that of a random matrix.
         largest = linalg.eigvalsh(shared, own + (1e-9 * own.trace() + 1e-30) * np.eye(len(own)))[-1]
-        has_structure = bool(largest > chance * (np.sqrt(2 * len(own)) + 2.5))
-        # What neighbours share no more than by chance is a cell's own, such as its type.
-        covariances, axes = np.linalg.eigh(shared)
-        evidence = np.abs(covariances) / (chance * np.einsum("ij,ik,kj->j", axes, own, axes) + 1e-30)
-        kept = (metric @ axes * np.minimum(evidence / _CLEAR, 1) ** 2).astype(np.float32)
-        kept = kept if has_structure else np.eye(len(own), dtype=np.float32)
-        if smoothing is None and has_structure:
-            smoothing = _FOR_DOMAINS * held_out_strength(graph, points @ kept, np.random.default_rng(0))
-        found = cls(smoothing or 0.0, kept, has_structure)
+        if not largest > chance * (np.sqrt(2 * len(own)) + 2.5):
+            found = cls(smoothing or 0.0, np.eye(len(own), dtype=np.float32), False)
+            return found, found.apply(graph, points, runtime)
+        if smoothing is None:
+            trial = points @ _shared_axes(shared, own, chance)
+            smoothing = _FOR_DOMAINS * held_out_strength(graph, trial, np.random.default_rng(0))
+        # Weak genes can count as far as the neighbours have a part in a smoothed cell.
+        even = metric(1 - 1 / (1 + N_NEIGHBOURS * smoothing))
+        kept = even @ _shared_axes(even.T @ shared @ even, even.T @ own @ even, chance)
+        found = cls(smoothing, kept, True)
         smoothed = found.apply(graph, points, runtime)
-        if not has_structure:
-            return found, smoothed
         variances, turn = np.linalg.eigh(np.atleast_2d(np.cov(smoothed.T)))
         # Smoothing leaves the broadest gradient with most of the variance, so each axis gets the root of its spread.
         evening = np.where(variances > 1e-6 * variances[-1], np.abs(variances / variances[-1]) + 1e-12, np.inf)
