@@ -257,7 +257,8 @@ def write_programs(case, data):
 
 @reads("tl.name_components")
 def name_components(case, data):
-    found = sf.get.scores(sf.tl.name_components(data, {1: "first"}, case.key, copy=True), case.key)
+    with quiet("pull"):
+        found = sf.get.scores(sf.tl.name_components(data, {1: "first"}, case.key, copy=True), case.key)
     np.testing.assert_array_equal(found["first"], sf.get.scores(data, case.key).iloc[:, 0])
     return found
 
@@ -265,7 +266,8 @@ def name_components(case, data):
 @reads("tl.compare")
 def compare(case, data):
     """With the types as conditions, the means of the samples give back those of the cells."""
-    data = data.copy()
+    with quiet("pull"):
+        data = data.copy()
     data.obs["part"] = np.arange(N_CELLS) // 30
     sf.tl.compare(data, "type", sample_key=["type", "part"], key=case.key, kinds="component")
     found = sf.get.comparison(data).query("contrast == 'B vs A'").set_index("name")["effect"]

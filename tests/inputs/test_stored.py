@@ -205,7 +205,7 @@ def test_loadings_by_gene_symbol():
     np.testing.assert_array_equal(table, adata.varm["nmf"][[5, 2]])
 
 
-GETTERS = [getattr(sf.get, name) for name in sf.get.__all__ if name != "usages"]  # which takes no fit by gmf
+GETTERS = [getattr(sf.get, name) for name in sf.get.__all__ if name not in {"usages", "comparison"}]  # of a gmf fit
 
 
 @pytest.mark.parametrize("get", GETTERS, ids=lambda get: get.__name__)
