@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from scfactor._engine import Runtime
 from scfactor._engine.jit import exact_kernel
@@ -35,10 +36,9 @@ class Neighbours(NamedTuple):
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Of the reference's `values` over each cell's neighbours."""
-        total = np.zeros((len(self.cells), *values.shape[1:]), np.float32)
-        for column in self.cells.T:
-            total += values.take(column, axis=0)
-        return total / self.cells.shape[1]
+        (n_cells, count), cells = self.cells.shape, self.cells.ravel()
+        shares, starts = np.full(len(cells), 1 / count, np.float32), np.arange(0, len(cells) + 1, count)
+        return csr_matrix((shares, cells, starts), (n_cells, len(values))) @ np.asarray(values, np.float32)
 
 
 class Index:

@@ -166,7 +166,8 @@ def _novelty(model: Gmf, cells: Cells, problem: Problem, state: State, present: 
     patterns = present if len(model.parts) > 1 else np.ones_like(present)
     for pattern in np.unique(patterns, axis=0):
         # Cells that lack a modality are measured against reference cells that lack the same.
-        rows = np.flatnonzero((patterns == pattern).all(axis=1))
+        is_own = (patterns == pattern).all(axis=1)
+        rows = slice(None) if is_own.all() else np.flatnonzero(is_own)  # a slice copies nothing
         trial = None if pattern.all() else model.partial_trial(pattern, problem.source.runtime)
         batch = problem.rows["batch"][rows]
         found[rows] = novelty(reference, cells.of_rows(rows), batch, problem, state, folds, trial and trial[1])

@@ -63,7 +63,7 @@ class Cells(NamedTuple):
     scores: np.ndarray
     misfit: np.ndarray
 
-    def of_rows(self, rows: np.ndarray) -> Cells:
+    def of_rows(self, rows: slice | np.ndarray) -> Cells:
         return Cells(*(values[rows] for values in self))
 
 
@@ -89,7 +89,10 @@ def novelty(
         """To the neighbours in the embedding, and to their mean in the scores; and that mean."""
         near = index.nearest(cells.coordinates, _N_NEIGHBOURS, others=True)
         centres = near.means(landmarks.scores)
-        return _log(np.array([near.distances.mean(axis=1), np.linalg.norm(cells.scores - centres, axis=1)])), centres
+        apart = runtime.map_ranges(
+            lambda rows: np.linalg.norm(cells.scores[rows] - centres[rows], axis=1), len(centres), CALIBRATION_CELLS
+        )
+        return _log(np.array([near.distances.mean(axis=1), np.concatenate(apart)])), centres
 
     (usual_gaps, _), (query_gaps, centres) = gaps(usual), gaps(query)
 
@@ -99,6 +102,7 @@ def novelty(
         return place + residuals + _MARKER_WEIGHT * np.maximum(folds - _LEAST_FOLD, 0)
 
     folds = marker_folds(problem, stored, query.scores, centres[:, : stored.layout.rank]) if usual_folds.any() else 0.0
+    del centres
     usual_folds = np.resize(np.random.default_rng(0).permutation(usual_folds), len(usual.misfit))
     leeway = protocol_leeway(query.coordinates, usual.coordinates, batch)
     found = oddness(query_gaps, beyond_protocol(query.misfit, usual.misfit, batch, leeway), folds)
