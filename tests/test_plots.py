@@ -248,7 +248,7 @@ def test_odd_and_long_names_are_shown_as_typed(adata):
     adata.var_names = [f"$_^${index}" + " and a long description" * (index % 3) for index in range(adata.n_vars)]
     adata.obs["$_^$"] = [f"$_^$ donor {index % 40} of a study with a long name" for index in range(adata.n_obs)]
     programs = sf.get.loadings(adata, "nmf").T.set_axis(["$_^$", "_hidden", "$_^$ a program of a very long name"])
-    sf.tl.map_programs(adata, programs, key_added="$_^$")
+    sf.tl.map_programs(adata, programs, scale_genes=True, key_added="$_^$")
     for plot in OF_FITS.values():
         assert_readable(plot(adata, "$_^$", show=False))
     assert_readable(sf.pl.scores(adata, "$_^$", basis="$_^$", show=False))
