@@ -4,6 +4,7 @@ Numba's own cache notices a change only in a kernel's file, though the kernel ho
 on all the sources that the file imports, at any remove. Whatever goes wrong with it costs only the time to compile.
 """
 
+import copy
 import hashlib
 import os
 import re
@@ -17,6 +18,8 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.ccallback import CFunc
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
@@ -30,7 +33,27 @@ Kernel = Callable[..., Any]
 _EXACT: dict[str, Any] = {"error_model": "numpy"}
 # "nnan" and "ninf" stay off: NaN marks a missing value and infinity a step out of bounds.
 _FAST = _EXACT | {"fastmath": {"contract", "reassoc", "arcp", "nsz", "afn"}}
-_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+class _Unfinished(JITCodeLibrary):
+    """Code that only kernels call. Each optimises and translates its own copy, so doing that here would be wasted."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        # Without machine code there is no place for the function's environment, which only a Python caller needs.
+        self._finalized, self._codegen = True, copy.copy(self._codegen)
+        self._codegen.set_env = lambda *_: None
+
+
+class _ForKernels(Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _Unfinished(self.state.targetctx.codegen(), "subroutine")
+
+
+_NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": _ForKernels}
 
 
 def fork_safe(lock: Any) -> Any:
@@ -115,6 +138,11 @@ def plain_fields(values: tuple[Any, ...]) -> Any:
 def kernel(function: Kernel) -> Kernel:
     """Compile a loop whose sums may be reordered, which lets them vectorise."""
     return _cached(numba.njit(nogil=True, no_cfunc_wrapper=True, **_FAST)(function), function)
+
+
+def loop_kernel(function: Kernel) -> Kernel:
+    """A `kernel` that allocates nothing. It counts no references, and so compiles much faster."""
+    return _cached(numba.njit(nogil=True, no_cfunc_wrapper=True, _nrt=False, **_FAST)(function), function)
 
 
 def exact_kernel(function: Kernel) -> Kernel:

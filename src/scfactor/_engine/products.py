@@ -6,7 +6,7 @@ They are in float64, unless the caller's results are rounded to float32 anyway.
 import numpy as np
 
 from scfactor._engine.block import Block
-from scfactor._engine.jit import kernel, plain
+from scfactor._engine.jit import loop_kernel, plain
 from scfactor._engine.simd import WIDTH, add_multiple, aligned_zeros, load, store
 
 
@@ -48,7 +48,7 @@ def _joined(panels: np.ndarray, n_columns: int) -> np.ndarray:
     return panels.transpose(1, 0, 2).reshape(n_rows, n_panels * WIDTH)[:, :n_columns]
 
 
-@kernel
+@loop_kernel
 def _gather(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, panel: np.ndarray, out: np.ndarray) -> None:
     one = np.uint64(1)
     for i in range(len(indptr) - 1):
@@ -64,7 +64,7 @@ def _gather(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, panel: np
         store(out, i, add_multiple(even, 1.0, odd))
 
 
-@kernel
+@loop_kernel
 def _scatter(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, panel: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(indptr) - 1):
         row = load(panel, i)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._engine.jit import kernel, plain
+from scfactor._engine.jit import loop_kernel, plain
 from scfactor._engine.simd import as_float, f32, fast_exp
 from scfactor._models.clusters import cluster_means, k_means, nearest
 
@@ -115,7 +115,7 @@ def _plausibility(trust: np.ndarray, squares: np.ndarray) -> np.ndarray:
     return 1 / (1 + (squares / (_OUTLYING_OFFSET * usual[:, None])) ** 4)
 
 
-@kernel
+@loop_kernel
 def _softmax(points: np.ndarray, batch: np.ndarray, centres: np.ndarray, sharpness: float, out: np.ndarray) -> None:
     bits = out.view(np.int32)
     for i in range(len(points)):
@@ -140,7 +140,7 @@ def _softmax(points: np.ndarray, batch: np.ndarray, centres: np.ndarray, sharpne
             out[i, c] *= scale
 
 
-@kernel
+@loop_kernel
 def _subtract_offsets(memberships: np.ndarray, batch: np.ndarray, offsets: np.ndarray, points: np.ndarray) -> None:
     for i in range(len(points)):
         for c in range(memberships.shape[1]):
@@ -149,7 +149,7 @@ def _subtract_offsets(memberships: np.ndarray, batch: np.ndarray, offsets: np.nd
                 points[i, d] -= share * offsets[batch[i], c, d]
 
 
-@kernel
+@loop_kernel
 def _add_up(
     memberships: np.ndarray, batch: np.ndarray, points: np.ndarray, counts: np.ndarray, sums: np.ndarray
 ) -> None:

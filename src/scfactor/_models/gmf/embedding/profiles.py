@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._engine.jit import kernel
+from scfactor._engine.jit import loop_kernel
 from scfactor._engine.simd import f32, fast_exp, fast_log1p, gemm
 from scfactor._models.gmf.embedding.mixture import SAMPLE_CELLS
 from scfactor._models.gmf.model.problem import Problem, State
@@ -145,7 +145,7 @@ def _log_counts(scores: np.ndarray, genes: np.ndarray, weights: np.ndarray, dept
     return out
 
 
-@kernel
+@loop_kernel
 def _log_softmax(cells: np.ndarray, genes: np.ndarray, weights: np.ndarray, depth: float, out: np.ndarray) -> None:
     """log1p(depth · softmax(cells @ genes)), by row, with `weights` in the softmax's sum."""
     gemm(cells, False, genes, False, 0.0, out)

@@ -9,13 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._engine.jit import kernel, row_loop
+from scfactor._engine.jit import loop_kernel, row_loop
+from scfactor._engine.references import reference
 from scfactor._engine.simd import FLOAT32_ERROR, WIDTH, f32, gemm
 from scfactor._models.gmf.kernels.packed import factorize, pack_products, solve
 from scfactor._models.gmf.kernels.tiles import ETA, GATHERED, MOVE, SCORE, WEIGHT, TileInput, Y, evaluate, load
 from scfactor._models.gmf.model.families import bounded_exp
 
 _MAX_HALVINGS = 30
+# So many rows of 16 Hessians stay in the nearest cache while they are filled.
+_ROWS_AT_ONCE = 8 * WIDTH
 # A step must gain this share of what its slope promises.
 _SUFFICIENT = 0.1
 NEGLIGIBLE = 0.1
@@ -87,6 +90,8 @@ class Scratch(NamedTuple):
     factors: np.ndarray
     lanes: np.ndarray
     """The ridge and the right-hand sides of 16 cells."""
+    weights: np.ndarray
+    """Their summed weights."""
     columns: np.ndarray
     """The genes' free columns × cells, plain and weighted."""
     gene_products: np.ndarray
@@ -128,21 +133,24 @@ def _newton_steps(
 ) -> None:
     """Solve for `n` active cells from `start`, at most 16. The steps are left in `scratch.lanes[1]`."""
     factors, ridge, vectors, gradient = scratch.factors, scratch.lanes[0], scratch.lanes[1], scratch.by_cell[0]
+    weights, totals = scratch.weights, light.total
     for lane in range(WIDTH):
         a = start + min(lane, n - 1)
-        i = scratch.active[a]
-        anchor = light.anchor[first + i]
-        own = plan.shared_hessians[anchor] if shared else scratch.cell_hessians[a]
-        weight = _sum(scratch.tile[WEIGHT, i]) if shared else f32(1)
-        rest = plan.light_hessians[0, anchor] if len(light.total) else own
-        total = f32(light.total[0, first + i]) if len(light.total) else f32(0)
-        for p in range(len(factors)):
-            factors[p, lane] = weight * own[p] + total * rest[p]
-        for m in range(1, len(light.total)):
-            for p in range(len(factors)):
-                factors[p, lane] += f32(light.total[m, first + i]) * plan.light_hessians[m, anchor, p]
+        weights[lane] = _sum(scratch.tile[WEIGHT, scratch.active[a]]) if shared else f32(1)
         for c in range(len(vectors)):
             ridge[c, lane], vectors[c, lane] = plan.ridge[c], gradient[a, c]
+    for top in range(0, len(factors), _ROWS_AT_ONCE):
+        part = factors[top : top + _ROWS_AT_ONCE]
+        for lane in range(WIDTH):
+            a = start + min(lane, n - 1)
+            cell = first + scratch.active[a]
+            anchor, weight = light.anchor[cell], weights[lane]
+            own = plan.shared_hessians[anchor, top:] if shared else scratch.cell_hessians[a, top:]
+            for m in range(max(len(totals), 1)):
+                rest = plan.light_hessians[m, anchor, top:] if len(totals) else own
+                total = f32(totals[m, cell]) if len(totals) else f32(0)
+                for p in range(len(part)):
+                    part[p, lane] = (part[p, lane] if m else weight * own[p]) + total * rest[p]
     factorize(factors, ridge)
     solve(factors, vectors)
 
@@ -156,13 +164,15 @@ def _line_search(
     i, tile = scratch.active[a], scratch.tile
     cell, move, eta, weight, trial = first + i, tile[MOVE, a], tile[ETA, i], tile[WEIGHT, i], scratch.rows[0]
     step, bends, rates, n_light = scratch.by_cell[1, i], scratch.bends, scratch.rates, len(light.total)
+    ridge, counts, score = plan.ridge, light.counts[cell], tile[SCORE, i]
     linear = quadratic = total = light_slope = light_curvature = 0.0
     for c in range(len(step)):
-        linear += (plan.ridge[c] * free[i, c] - light.counts[cell, c]) * step[c]
-        quadratic += 0.5 * plan.ridge[c] * step[c] * step[c]
+        linear += (ridge[c] * free[i, c] - counts[c]) * step[c]
+        quadratic += 0.5 * ridge[c] * step[c] * step[c]
     for m in range(n_light):
+        covariance = plan.light_covariances[m, light.anchor[cell]]
         for c in range(len(step)):
-            bends[m, c] = _dot(plan.light_covariances[m, light.anchor[cell], c], step)
+            bends[m, c] = _dot(covariance[c], step)
         growth, spread = float(_dot(light.mean[m, cell], step)), float(_dot(bends[m], step))
         own = light.total[m, cell]
         rates[m, 0], rates[m, 1], total = growth, spread, total + own
@@ -170,7 +180,7 @@ def _line_search(
     curvature, slope, too_far, limit = f32(0), f32(0), f32(0), f32(plan.max_rise)
     for j in range(len(move)):
         curvature += weight[j] * move[j] * move[j]
-        slope += tile[SCORE, i, j] * move[j]
+        slope += score[j] * move[j]
     descent = slope - linear - light_slope
     length = max(float(descent / (curvature + 2 * quadratic + light_curvature + 1e-300)), 0.0)
     for j in range(len(move)):
@@ -194,14 +204,14 @@ def _line_search(
         length *= 0.5
     for j in range(len(eta)):
         eta[j] = trial[j]
-    light.loss[cell] += grown - total - length * _dot(light.counts[cell], step)
+    light.loss[cell] += grown - total - length * _dot(counts, step)
     out[LOSS, cell], out[GAIN, cell] = found, out[GAIN, cell] - change
     for c in range(len(step)):
         free[i, c] += length * step[c]
     for m in range(n_light):
-        light.total[m, cell] = rates[m, 2]
+        light.total[m, cell], mean = rates[m, 2], light.mean[m, cell]
         for c in range(len(step)):
-            light.mean[m, cell, c] += length * bends[m, c]
+            mean[c] += length * bends[m, c]
     return length * descent > 1e-7 * scratch.decrements[i]
 
 
@@ -213,6 +223,7 @@ def _fit_tile(
     n_active, size = free.shape
     tile, active, steps = scratch.tile, scratch.active, scratch.lanes[1]
     gradient, direction, moving = scratch.by_cell[0], scratch.by_cell[1], scratch.by_cell[2]
+    ridge, counts, totals, means = plan.ridge, light.counts, light.total, light.mean
     for i in range(n_active):
         active[i] = i
     for turn in range(plan.max_steps):
@@ -223,10 +234,11 @@ def _fit_tile(
         for a in range(n_active):
             i = active[a]
             for c in range(size):
-                pull = np.float64(light.counts[first + i, c])
-                for m in range(len(light.total)):
-                    pull -= light.total[m, first + i] * light.mean[m, first + i, c]
-                gradient[a, c] += pull - plan.ridge[c] * free[i, c]
+                gradient[a, c] += counts[first + i, c] - ridge[c] * free[i, c]
+            for m in range(len(totals)):
+                total, mean = totals[m, first + i], means[m, first + i]
+                for c in range(size):
+                    gradient[a, c] -= total * mean[c]
         n_moving = 0
         for a in range(n_active):
             lane, i = a % WIDTH, active[a]
@@ -245,7 +257,7 @@ def _fit_tile(
             elif 0 < decrement < NEGLIGIBLE:
                 for c in range(size):
                     free[i, c] += steps[c, lane]
-                    out[LOSS, first + i] -= plan.ridge[c] * steps[c, lane] * (free[i, c] - 0.5 * steps[c, lane])
+                    out[LOSS, first + i] -= ridge[c] * steps[c, lane] * (free[i, c] - 0.5 * steps[c, lane])
                 out[LOSS, first + i] -= 0.5 * decrement
         if n_moving:
             gemm(moving[:n_moving], False, data.genes[len(data.genes) - size :], False, 0.0, tile[MOVE, :n_moving])
@@ -264,20 +276,16 @@ def _fit_tile(
 
 @row_loop
 def _add_gene_sums(data: TileInput, sums: GeneSums, cells: np.ndarray, first: int, n: int, scratch: Scratch) -> None:
-    tile, importance, columns, scaled = (
-        scratch.tile,
-        sums.importance[first : first + n],
-        scratch.columns[0],
-        scratch.columns[1],
-    )
-    if len(sums.gradient):
+    tile, importance, precision = scratch.tile, sums.importance[first : first + n], data.precision
+    columns, scaled, gradient, own = scratch.columns[0], scratch.columns[1], sums.gradient, scratch.gene_gradient
+    if len(gradient):
         for c in range(len(columns)):
             for i in range(n):
                 columns[c, i], scaled[c, i] = cells[first + i, c], importance[i] * cells[first + i, c]
-        gemm(scaled[:, :n], False, tile[SCORE, :n], False, 0.0, scratch.gene_gradient)
+        gemm(scaled[:, :n], False, tile[SCORE, :n], False, 0.0, own)
         for c in range(len(columns)):
             for j in range(tile.shape[2]):
-                sums.gradient[c, j] += scratch.gene_gradient[c, j]
+                gradient[c, j] += own[c, j]
     if len(sums.hessian):
         pack_products(columns, importance, n, scratch.gene_products)
         gemm(scratch.gene_products[:, :n], False, tile[WEIGHT, :n], False, 1.0, sums.hessian)
@@ -291,23 +299,17 @@ def _add_gene_sums(data: TileInput, sums: GeneSums, cells: np.ndarray, first: in
         errors, means, squares = sums.noise[0], sums.noise[1], sums.noise[2]
         for j in range(len(eta)):
             mean = bounded_exp(eta[j])
-            damping = data.precision[j] / (data.precision[j] + mean)
+            damping = precision[j] / (precision[j] + mean)
             errors[j] += share * ((y[j] - mean) * damping) ** 2
             means[j] += share * mean * damping * damping
             squares[j] += share * (mean * damping) ** 2
 
 
-@kernel
-def sweep_block(
-    data: TileInput,
-    plan: CellPlan,
-    light: LightLoss,
-    sums: GeneSums,
-    scratch: Scratch,
-    cells: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Update the free columns of `cells`, fill `sums`, and write the rows of `out`, which starts as zeros."""
+@row_loop
+def _sweep_tiles(
+    data: TileInput, plan: CellPlan, light: LightLoss, sums: GeneSums, scratch: Scratch,
+    cells: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
     tile, height = scratch.tile, len(scratch.active)
     for first in range(0, len(cells), height):
         n = min(height, len(cells) - first)
@@ -324,3 +326,12 @@ def sweep_block(
             out[INFORMATION, first + i] = _sum(tile[WEIGHT, i])
             for m in range(len(light.total)):
                 out[INFORMATION, first + i] += light.total[m, first + i]
+
+
+@loop_kernel
+def sweep_block(
+    data: TileInput, plan: CellPlan, light: LightLoss, sums: GeneSums, scratch: Scratch,
+    cells: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    """Update the free columns of `cells`, fill `sums`, and write the rows of `out`, which starts as zeros."""
+    _sweep_tiles(reference(data), reference(plan), reference(light), reference(sums), reference(scratch), cells, out)

@@ -146,6 +146,7 @@ def step_cells(
         cell_hessians=np.empty((height, n_products), np.float32),
         factors=aligned_zeros((n_products, WIDTH), np.float32),
         lanes=aligned_zeros((2, size, WIDTH), np.float32),
+        weights=np.empty(WIDTH, np.float32),
         columns=np.empty((2, n_gene_columns, height), np.float32),
         gene_products=np.empty((len(sums.hessian), height), np.float32),
         gene_gradient=np.empty((n_gene_columns, n_genes), np.float32),

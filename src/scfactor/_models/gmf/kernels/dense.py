@@ -10,7 +10,7 @@ import numpy as np
 
 from scfactor._engine import Block, Rows
 from scfactor._engine.hashing import row_keys
-from scfactor._engine.jit import kernel, plain, plain_fields
+from scfactor._engine.jit import loop_kernel, plain, plain_fields
 from scfactor._engine.simd import call_on_vectors, fast_log
 from scfactor._models.gmf.kernels import tiles
 from scfactor._models.gmf.model.likelihood import AnyLikelihood
@@ -150,7 +150,7 @@ def constant_loss(block: Block, rows: Rows, side: GeneSide, baseline: np.ndarray
     return float(mass @ (by_cell + zeros.sum(dtype=float)))
 
 
-@kernel
+@loop_kernel
 def _stored_losses(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, by_gene: np.ndarray, terms: int,
     scratch: np.ndarray, out: np.ndarray,

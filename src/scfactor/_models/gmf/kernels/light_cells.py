@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scfactor._engine import Block, Rows, Sums
-from scfactor._engine.jit import exact_kernel, kernel, plain, plain_fields
+from scfactor._engine.jit import exact_kernel, loop_kernel, plain, plain_fields
 from scfactor._engine.products import as_panels, times
 from scfactor._engine.simd import call_on_vectors, f32, fast_log, gemm
 from scfactor._engine.source import add_into
@@ -178,7 +178,7 @@ def _split(
         new_indptr[0, i + 1], new_indptr[1, i + 1] = heavy, light
 
 
-@kernel
+@loop_kernel
 def _constant_terms(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, batch: np.ndarray, offset: np.ndarray,
     effects: np.ndarray, allowance: np.ndarray, out: np.ndarray,
@@ -193,7 +193,7 @@ def _constant_terms(
         out[i] = total
 
 
-@kernel
+@loop_kernel
 def _expand(
     cells: np.ndarray, anchor: np.ndarray, batch: np.ndarray, offset: np.ndarray, anchors: np.ndarray,
     log_totals: np.ndarray, means: np.ndarray, covariances: np.ndarray, total: np.ndarray, mean: np.ndarray,
@@ -213,7 +213,7 @@ def _expand(
             mean[i, k] = means[b, c, k] + share * mean[i, k]
 
 
-@kernel
+@loop_kernel
 def _exact_terms(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, cells: np.ndarray, batch: np.ndarray,
     offset: np.ndarray, genes: np.ndarray, effects: np.ndarray, precision: np.ndarray, terms: int,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scfactor._engine import Block, GroupSums, Rows, Sums
-from scfactor._engine.jit import kernel, plain, plain_fields
+from scfactor._engine.jit import loop_kernel, plain, plain_fields
 from scfactor._engine.products import transposed_times
 from scfactor._engine.simd import f32
 from scfactor._engine.source import present_groups
@@ -167,7 +167,7 @@ def stored_means(block: Block, rows: Rows, side: GeneSide) -> np.ndarray:
     return means
 
 
-@kernel
+@loop_kernel
 def _add_moments(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, cells: np.ndarray, anchor: np.ndarray,
     local_batch: np.ndarray, mass: np.ndarray, offset: np.ndarray, anchors: np.ndarray, means: np.ndarray,
@@ -193,7 +193,7 @@ def _add_moments(
             counts[b, np.uint32(indices[p])] += mass[i] * data[p]
 
 
-@kernel
+@loop_kernel
 def _tilt(
     genes: np.ndarray,
     untilted: np.ndarray,
@@ -219,7 +219,7 @@ def _tilt(
             p += 1
 
 
-@kernel
+@loop_kernel
 def _stored_means(
     indptr: np.ndarray, indices: np.ndarray, cells: np.ndarray, batch: np.ndarray, offset: np.ndarray,
     genes: np.ndarray, effects: np.ndarray, out: np.ndarray,
@@ -235,7 +235,7 @@ def _stored_means(
         out[q] = bounded_exp(out[q])
 
 
-@kernel
+@loop_kernel
 def _add_stored_moments(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, means: np.ndarray, mass: np.ndarray,
     alpha: np.ndarray, sums: np.ndarray,

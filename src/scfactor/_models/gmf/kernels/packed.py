@@ -6,7 +6,7 @@ time are factorised and solved as the lanes of one SIMD value.
 
 import numpy as np
 
-from scfactor._engine.jit import kernel, plain, row_loop
+from scfactor._engine.jit import loop_kernel, plain, row_loop
 from scfactor._engine.simd import FLOAT32_ERROR, WIDTH, aligned_zeros, f32, load, multiply, store, subtract_product
 
 
@@ -54,7 +54,7 @@ def _in_lanes(columns: np.ndarray) -> np.ndarray:
     return lanes
 
 
-@kernel
+@loop_kernel
 def pack_products(vectors: np.ndarray, weights: np.ndarray, n: int, out: np.ndarray) -> None:
     """weight · x xᵀ for each of the first `n` columns x of `vectors`."""
     size, p = len(vectors), 0
@@ -114,13 +114,13 @@ def solve(factors: np.ndarray, vectors: np.ndarray) -> None:
         store(vectors, a, multiply(total, load(factors, a if diagonal else a * (a + 3) // 2)))
 
 
-@kernel
+@loop_kernel
 def _factorize_all(matrices: np.ndarray, ridge: np.ndarray) -> None:
     for group in range(len(matrices)):
         factorize(matrices[group], ridge[group])
 
 
-@kernel
+@loop_kernel
 def _solve_all(factors: np.ndarray, vectors: np.ndarray) -> None:
     for group in range(len(factors)):
         solve(factors[group], vectors[group])

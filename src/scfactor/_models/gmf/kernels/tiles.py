@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from scfactor._engine.hashing import entry_hash
-from scfactor._engine.jit import kernel, row_loop
+from scfactor._engine.jit import loop_kernel, row_loop
+from scfactor._engine.references import reference
 from scfactor._engine.simd import call_on_vectors, f32, fast_log, gemm
 
 Csr = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -84,15 +85,17 @@ def _densify(csr: Csr, row: int, out: np.ndarray) -> None:
 
 @row_loop
 def _load_prior(data: TileInput, row: int, y: np.ndarray, log_y: np.ndarray, prior: np.ndarray) -> None:
+    weight = data.weight[row]
     if len(data.weight_layer[0]):
         _densify(data.weight_layer, row, prior)
     else:
         for j in range(len(prior)):
-            prior[j] = data.weight[row]
+            prior[j] = weight
     for m in range(len(data.ends) if len(data.shares) else 0):
         own = prior[data.ends[m - 1] if m else 0 : data.ends[m]]
+        unlayered, share = data.unlayered[m], data.shares[row, m]
         for j in range(len(own)):
-            own[j] = (own[j] + data.unlayered[m]) * data.shares[row, m]
+            own[j] = (own[j] + unlayered) * share
     if data.hidden_width:
         key, ids, start, width = (
             data.keys[row],
@@ -102,7 +105,7 @@ def _load_prior(data: TileInput, row: int, y: np.ndarray, log_y: np.ndarray, pri
         )
         for j in range(len(prior)):
             prior[j] = f32(0) if np.uint32(entry_hash(key, ids[j]) - start) < width else prior[j]
-    active = data.weight[row] > 0
+    active = weight > 0
     for j in range(len(prior)):
         known = (y[j] == y[j]) & active & (prior[j] > 0)
         prior[j] = prior[j] if known else f32(0)
@@ -152,9 +155,10 @@ def evaluate(data: TileInput, tile: np.ndarray, i: int, eta: np.ndarray, loss: n
     return np.float64(total)
 
 
-@kernel
+@loop_kernel
 def evaluate_rows(data: TileInput, cells: np.ndarray, first: int, n: int, tile: np.ndarray) -> None:
     """Load and evaluate a tile for code outside kernels. Each entry's loss is left in MOVE."""
-    load(data, cells, first, n, tile, tile[MOVE, 0])
+    inputs = reference(data)
+    load(inputs, cells, first, n, tile, tile[MOVE, 0])
     for i in range(n):
-        evaluate(data, tile, i, tile[ETA, i], tile[MOVE, i])
+        evaluate(inputs, tile, i, tile[ETA, i], tile[MOVE, i])

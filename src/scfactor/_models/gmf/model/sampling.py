@@ -3,7 +3,7 @@
 import numpy as np
 
 from scfactor._engine import Block, Partial, Rows
-from scfactor._engine.jit import kernel
+from scfactor._engine.jit import loop_kernel
 from scfactor._engine.summary import Summary
 from scfactor._models.gmf.model.problem import Problem
 
@@ -26,7 +26,7 @@ def _rarity_block(block: Block, _rows: Rows, scale: np.ndarray) -> Partial:
     return Partial(rows={"rarity": out})
 
 
-@kernel
+@loop_kernel
 def _weighted_squares(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, scale: np.ndarray, out: np.ndarray
 ) -> None:
