@@ -119,6 +119,32 @@ def load(_context: Any, array: Any, row: Any) -> Any:
 
 
 @intrinsic
+def zeros(_context: Any, array: Any) -> Any:
+    """Of the type that a row of the array has."""
+
+    def generate(context: Any, _builder: Any, signature: Any, _args: Any) -> Any:
+        return context.get_value_type(signature.return_type)(None)
+
+    return _Lanes(array.dtype)(array), generate
+
+
+@intrinsic
+def column(_context: Any, matrix: Any, index: Any) -> Any:
+    """A column of a contiguous matrix of at most `WIDTH` rows, whose last row fills the other lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array, lanes = context.make_array(signature.args[0])(context, builder, args[0]), signature.return_type
+        (n_rows, length), values = cgutils.unpack_tuple(builder, array.shape), context.get_value_type(lanes)(None)
+        for lane in map(length.type, range(WIDTH)):
+            row = builder.select(builder.icmp_signed("<", lane, n_rows), lane, builder.sub(n_rows, length.type(1)))
+            start = builder.gep(array.data, [builder.mul(row, length)])
+            values = builder.insert_element(values, builder.load(builder.gep(start, [args[1]])), lane)
+        return values
+
+    return _Lanes(matrix.dtype)(matrix, types.intp), generate
+
+
+@intrinsic
 def store(_context: Any, array: Any, row: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args), align=4)

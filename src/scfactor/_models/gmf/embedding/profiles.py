@@ -60,12 +60,13 @@ class Profiles(NamedTuple):
             np.ascontiguousarray(np.hstack(each), np.float32) for each in zip(*chosen, strict=True)
         )
         plain = cls(genes, weights, depths, np.cumsum([len(own[1]) for own in chosen]), np.empty(0), np.empty(0))
-        logs = plain._values(scores)
+        runtime, height = problem.source.runtime, _height(len(weights))
+        logs = np.vstack(runtime.map_ranges(lambda rows: plain._values(scores[rows]), len(scores), height))
         mean = shares @ logs
         logs -= mean
         logs *= scale
         logs *= np.sqrt(shares)[:, None]
-        _, deviations, axes = leading_svd(Operator.dense(logs, problem.source.runtime), state.layout.rank, rng)
+        _, deviations, axes = leading_svd(Operator.dense(logs, runtime), state.layout.rank, rng)
         # An axis is only as good as the cells can pin it down: with signal v its cosine to the truth is about this.
         n_genes = problem.spread(problem.mean_shares).sum()
         trust = np.sqrt(deviations**2 / (deviations**2 + _NOISE_INFLATION * n_genes / problem.mass.sum() + 1e-30))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scfactor._engine import Runtime
 from scfactor._models.gmf.kernels.cell_plan import MAX_CHANGE
 from scfactor._models.gmf.kernels.packed import factorized, solved
 from scfactor._models.gmf.kernels.sweep import Sweep
@@ -53,19 +54,23 @@ class GeneSystems(NamedTuple):
         size = len(self.since)
         return self._replace(since=self.since @ gauge.backward[:size, :size])
 
-    def solve(self, gradient: np.ndarray) -> np.ndarray:
+    def solve(self, gradient: np.ndarray, runtime: Runtime) -> np.ndarray:
         """For genes × free columns."""
-        gradient, step = gradient @ self.since.T, np.zeros_like(gradient)
-        for genes, factors in zip(self.genes, self.factors, strict=True):
-            step[genes] = solved(factors, gradient[genes].T).T
-        return step @ self.since
+        step = np.zeros(gradient.shape)
+
+        def solve(group: int) -> None:
+            genes = self.genes[group]
+            step[genes] = solved(self.factors[group], self.since @ gradient[genes].T).T @ self.since
+
+        list(runtime.map(solve, range(len(self.genes))))
+        return step
 
 
 def newton_move(problem: Problem, state: State, found: Sweep, systems: GeneSystems) -> tuple[Move, float]:
     """The step, and the fall in the objective that it promises."""
     genes = found.genes
     gradient = genes.gradient.T - state.gene_ridge(problem) * state.genes[:, state.layout.gene_free]
-    step = systems.solve(gradient)
+    step = systems.solve(gradient, problem.source.runtime)
     batch_step, batch_gain = np.zeros(state.batch_effects.shape), 0.0
     if problem.n_batches > 1 and len(free := np.flatnonzero(~problem.held)):
         # The step above already zeroes each gene's summed score. The batches share out what it leaves,

@@ -11,6 +11,7 @@ from scfactor._models.gmf.fitting.start import POWER_STEPS
 from scfactor._models.gmf.kernels.cell_plan import ONE_STEP
 from scfactor._models.gmf.kernels.dense import GeneSide, dense_tiles
 from scfactor._models.gmf.kernels.sweep import sweep
+from scfactor._models.gmf.model.gauge import beyond_terms
 from scfactor._models.gmf.model.problem import Layout, Problem, State
 from scfactor._models.svd import Operator, leading_svd
 
@@ -30,10 +31,7 @@ def strengths(problem: Problem, state: State, cell_information: np.ndarray) -> n
     cell_gram, penalised = (scores.T * by_cell.astype(np.float32)) @ scores, (scores.T @ scores).astype(float)
     if layout.gene_intercept:
         cell_gram = cell_gram - np.outer(by_cell @ scores, by_cell @ scores) / max(by_cell.sum(), 1e-300)
-    root = np.sqrt(state.curvature)[:, None]
-    terms, loadings = root * state.genes[:, layout.z], root * state.loadings
-    loadings = loadings - terms @ np.linalg.lstsq(terms, loadings)[0]
-    left, right = _roots(cell_gram.astype(float)), _roots(loadings.T @ loadings)
+    left, right = _roots(cell_gram.astype(float)), _roots(beyond_terms(state, state.curvature)[1])
     return np.linalg.svd(left[0] @ right[0] + state.penalty * left[1] @ penalised @ right[1], compute_uv=False)
 
 

@@ -11,14 +11,13 @@ import numpy as np
 
 from scfactor._engine.jit import loop_kernel, row_loop
 from scfactor._engine.references import reference
-from scfactor._engine.simd import FLOAT32_ERROR, WIDTH, f32, gemm
-from scfactor._models.gmf.kernels.packed import factorize, pack_products, solve
+from scfactor._engine.simd import FLOAT32_ERROR, WIDTH, add_multiple, f32, gemm, store, zeros
+from scfactor._engine.simd import load as load_lanes
+from scfactor._models.gmf.kernels.packed import factorize, pack_products, solve, transpose
 from scfactor._models.gmf.kernels.tiles import ETA, GATHERED, MOVE, SCORE, WEIGHT, TileInput, Y, evaluate, load
 from scfactor._models.gmf.model.families import bounded_exp
 
 _MAX_HALVINGS = 30
-# So many rows of 16 Hessians stay in the nearest cache while they are filled.
-_ROWS_AT_ONCE = 8 * WIDTH
 # A step must gain this share of what its slope promises.
 _SUFFICIENT = 0.1
 NEGLIGIBLE = 0.1
@@ -39,7 +38,7 @@ class CellPlan(NamedTuple):
     """Each anchor's packed Hessian for a summed weight of 1, which its cells use in the first `shared_steps`."""
     light_hessians: np.ndarray
     light_covariances: np.ndarray
-    """For each modality with light genes: the same for those, and their C."""
+    """For each modality with light genes: the same for those, and the panels of all anchors' C, stacked."""
     ridge: np.ndarray
     max_steps: int
     shared_steps: int
@@ -90,8 +89,6 @@ class Scratch(NamedTuple):
     factors: np.ndarray
     lanes: np.ndarray
     """The ridge and the right-hand sides of 16 cells."""
-    weights: np.ndarray
-    """Their summed weights."""
     columns: np.ndarray
     """The genes' free columns × cells, plain and weighted."""
     gene_products: np.ndarray
@@ -128,29 +125,39 @@ def _sum(values: np.ndarray) -> np.float32:
 
 
 @row_loop
+def _multiply(panels: np.ndarray, top: int, vector: np.ndarray, out: np.ndarray) -> None:
+    """out = vector @ the rows from `top` of a matrix."""
+    for index in range(len(panels)):
+        total = zeros(out)
+        for c in range(len(vector)):
+            total = add_multiple(total, vector[c], load_lanes(panels[index], top + c))
+        store(out, index, total)
+
+
+@row_loop
 def _newton_steps(
     plan: CellPlan, light: LightLoss, scratch: Scratch, first: int, start: int, n: int, shared: bool
 ) -> None:
     """Solve for `n` active cells from `start`, at most 16. The steps are left in `scratch.lanes[1]`."""
     factors, ridge, vectors, gradient = scratch.factors, scratch.lanes[0], scratch.lanes[1], scratch.by_cell[0]
-    weights, totals = scratch.weights, light.total
-    for lane in range(WIDTH):
-        a = start + min(lane, n - 1)
-        weights[lane] = _sum(scratch.tile[WEIGHT, scratch.active[a]]) if shared else f32(1)
-        for c in range(len(vectors)):
-            ridge[c, lane], vectors[c, lane] = plan.ridge[c], gradient[a, c]
-    for top in range(0, len(factors), _ROWS_AT_ONCE):
-        part = factors[top : top + _ROWS_AT_ONCE]
+    hessians = scratch.cell_hessians[start : start + n]
+    for a in range(start, start + n):
+        i, own = scratch.active[a], scratch.cell_hessians[a]
+        anchor = light.anchor[first + i]
+        if shared:
+            weight, typical = _sum(scratch.tile[WEIGHT, i]), plan.shared_hessians[anchor]
+            for p in range(len(own)):
+                own[p] = weight * typical[p]
+        for m in range(len(light.total)):
+            total, typical = f32(light.total[m, first + i]), plan.light_hessians[m, anchor]
+            for p in range(len(own)):
+                own[p] += total * typical[p]
+    transpose(hessians, factors)
+    transpose(gradient[start : start + n], vectors)
+    for c in range(len(vectors)):
+        penalty = plan.ridge[c]
         for lane in range(WIDTH):
-            a = start + min(lane, n - 1)
-            cell = first + scratch.active[a]
-            anchor, weight = light.anchor[cell], weights[lane]
-            own = plan.shared_hessians[anchor, top:] if shared else scratch.cell_hessians[a, top:]
-            for m in range(max(len(totals), 1)):
-                rest = plan.light_hessians[m, anchor, top:] if len(totals) else own
-                total = f32(totals[m, cell]) if len(totals) else f32(0)
-                for p in range(len(part)):
-                    part[p, lane] = (part[p, lane] if m else weight * own[p]) + total * rest[p]
+            ridge[c, lane] = penalty
     factorize(factors, ridge)
     solve(factors, vectors)
 
@@ -170,10 +177,8 @@ def _line_search(
         linear += (ridge[c] * free[i, c] - counts[c]) * step[c]
         quadratic += 0.5 * ridge[c] * step[c] * step[c]
     for m in range(n_light):
-        covariance = plan.light_covariances[m, light.anchor[cell]]
-        for c in range(len(step)):
-            bends[m, c] = _dot(covariance[c], step)
-        growth, spread = float(_dot(light.mean[m, cell], step)), float(_dot(bends[m], step))
+        _multiply(plan.light_covariances[m], light.anchor[cell] * len(step), step, bends[m])
+        growth, spread = float(_dot(light.mean[m, cell], step)), float(_dot(step, bends[m]))
         own = light.total[m, cell]
         rates[m, 0], rates[m, 1], total = growth, spread, total + own
         light_slope, light_curvature = light_slope + own * growth, light_curvature + own * (growth * growth + spread)

@@ -9,6 +9,7 @@ import numpy as np
 
 from scfactor._engine import Block, Rows
 from scfactor._engine.jit import plain, plain_fields
+from scfactor._engine.products import as_panels
 from scfactor._engine.simd import WIDTH, aligned_zeros
 from scfactor._models.gmf.kernels.anchors import Placement
 from scfactor._models.gmf.kernels.cell_kernel import NEGLIGIBLE, CellPlan, GeneSums, LightLoss, Scratch, sweep_block
@@ -70,12 +71,13 @@ def cell_plan(
         shared = weights / np.maximum(weights.sum(axis=1, keepdims=True), np.float32(1e-30)) @ products.T
         shared_steps = SHARED_STEPS
     seconds = [each.second_moments[:, free, free] for each in expansions]
+    covariances = [as_panels(np.vstack(each.covariances[:, free, free]), np.float32) for each in expansions]
     return CellPlan(
         basis.T.copy(),
         products.T[: n_genes if effort.max_steps > shared_steps else 0].copy(),
         shared,
         np.array([own.diagonal(0, 1, 2) if diagonal else packed(own) for own in seconds], np.float32, ndmin=3),
-        np.array([each.covariances[:, free, free] for each in expansions], np.float32, ndmin=4),
+        np.array(covariances, np.float32, ndmin=4),
         ridge=plain(ridge, np.float64),
         max_steps=effort.max_steps,
         shared_steps=shared_steps,
@@ -91,7 +93,8 @@ def outlier_plan(whole: GeneSide, plan: CellPlan, cells: np.ndarray, rows: Rows)
         weights = whole.weights(cell @ whole.genes)
         for share, (own, _) in zip(shares, whole.likelihood.ranges, strict=True):
             weights[own] *= share
-        hessians.append((basis * (weights / weights.sum())) @ basis.T)
+        scaled = basis * np.sqrt(weights / weights.sum())
+        hessians.append(scaled @ scaled.T)
     return plan._replace(
         basis=basis.T.copy(),
         products=plan.products[:0],
@@ -141,12 +144,11 @@ def step_cells(
         by_cell=np.zeros((3, height, size), np.float32),
         decrements=np.zeros(height),
         active=np.empty(height, np.int64),
-        bends=np.empty((len(light.total), size), np.float32),
+        bends=np.empty((len(light.total), size + -size % WIDTH), np.float32),
         rates=np.empty((len(light.total), 3)),
         cell_hessians=np.empty((height, n_products), np.float32),
         factors=aligned_zeros((n_products, WIDTH), np.float32),
         lanes=aligned_zeros((2, size, WIDTH), np.float32),
-        weights=np.empty(WIDTH, np.float32),
         columns=np.empty((2, n_gene_columns, height), np.float32),
         gene_products=np.empty((len(sums.hessian), height), np.float32),
         gene_gradient=np.empty((n_gene_columns, n_genes), np.float32),

@@ -7,7 +7,17 @@ time are factorised and solved as the lanes of one SIMD value.
 import numpy as np
 
 from scfactor._engine.jit import loop_kernel, plain, row_loop
-from scfactor._engine.simd import FLOAT32_ERROR, WIDTH, aligned_zeros, f32, load, multiply, store, subtract_product
+from scfactor._engine.simd import (
+    FLOAT32_ERROR,
+    WIDTH,
+    aligned_zeros,
+    column,
+    f32,
+    load,
+    multiply,
+    store,
+    subtract_product,
+)
 
 
 def n_packed(size: int, diagonal: bool) -> int:
@@ -63,6 +73,13 @@ def pack_products(vectors: np.ndarray, weights: np.ndarray, n: int, out: np.ndar
             for i in range(n):
                 out[p, i] = weights[i] * vectors[a, i] * vectors[b, i]
             p += 1
+
+
+@row_loop
+def transpose(rows: np.ndarray, out: np.ndarray) -> None:
+    """Make at most 16 rows the lanes of `out`."""
+    for p in range(len(out)):
+        store(out, p, column(rows, p))
 
 
 @row_loop

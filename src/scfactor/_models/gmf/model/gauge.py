@@ -65,12 +65,18 @@ class Gauge(NamedTuple):
         return genes, moved
 
 
+def beyond_terms(state: State, gene_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The slopes of a weighted regression of V on Z, and the weighted Gram matrix of its residuals."""
+    root = np.sqrt(gene_weights)[:, None]
+    terms, rest = root * state.genes[:, state.layout.z], root * state.loadings
+    slopes = np.linalg.pinv(terms) @ rest
+    rest -= np.dot(terms, slopes)
+    return slopes, rest.T @ rest
+
+
 def fisher_axes(state: State) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues and eigenvectors of a typical cell's information about its scores."""
-    root = np.sqrt(state.curvature)[:, None]
-    terms, loadings = root * state.genes[:, state.layout.z], root * state.loadings
-    loadings = loadings - terms @ np.linalg.lstsq(terms, loadings)[0]
-    information, axes = np.linalg.eigh(loadings.T @ loadings)
+    information, axes = np.linalg.eigh(beyond_terms(state, state.curvature)[1])
     return np.maximum(information, 1e-10 * information.max(initial=0) + 1e-300), axes
 
 
@@ -115,11 +121,9 @@ def orthogonalizing(
         moments[free, free] += (left.T * sizes) @ left
     values, vectors = np.linalg.eigh(moments[latent, latent])
     score_gram = (vectors * np.maximum(values, 0)) @ vectors.T  # rounding can leave it indefinite
-    root = np.sqrt(gene_weights)[:, None]
-    overlap = np.linalg.lstsq(root * state.genes[:, z], root * state.loadings)[0]
+    overlap, loading_gram = beyond_terms(state, gene_weights)
     forward[:, z] += forward[:, latent] @ overlap.T
-    rest = root * (state.loadings - state.genes[:, z] @ overlap)
-    return Gauge.of(shift, forward), score_gram, rest.T @ rest
+    return Gauge.of(shift, forward), score_gram, loading_gram
 
 
 def batch_means(state: State, batch_moments: np.ndarray) -> np.ndarray:

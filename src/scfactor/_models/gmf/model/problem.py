@@ -230,7 +230,7 @@ class State:
         terms = self.genes[:, self.layout.intercepts].astype(genes.dtype)
         weights = terms.T * self.curvature.astype(genes.dtype)
         sizes = np.maximum(np.einsum("mj,jm->m", weights, terms), 1e-30)
-        return genes - terms @ (weights @ genes / sizes[:, None])
+        return genes - np.dot(terms, weights @ genes / sizes[:, None])
 
     @property
     def scores(self) -> np.ndarray:
