@@ -132,3 +132,17 @@ def test_abundant_genes_do_not_crowd_out_markers():
         for options in ({}, {"criterion": "deviance"})
     ]
     assert found[0] > 0.9 > 0.6 > found[1]
+
+
+def test_the_plot_of_many_batches_names_the_one_that_stands_apart():
+    adata = typed_counts([[15, 15, 0]] * 79 + [[0, 0, 30]])
+    with quiet("not aligned", "absent from"):
+        sf.tl.gmf(adata, 4, batch_key="batch")
+    moved, overlap = sf.pl.batches(adata, show=False)
+    names, widths = (
+        [label.get_text() for label in moved.get_yticklabels()],
+        [bar.get_width() for bar in overlap.patches],
+    )
+    assert len(names) == len(widths) == 30
+    assert (names[0], names[1].split()[0]) == ("Median of all", "79")
+    assert widths[1] < 0.5 < widths[0]

@@ -11,7 +11,7 @@ from scfactor._models.neighbours import nearest_cells
 from scfactor.pl import _canvas as canvas
 from scfactor.pl._components import fitted_only, some_cells
 
-_N_NEIGHBOURS, _MOST_CELLS = 15, 20_000
+_N_NEIGHBOURS, _MOST_CELLS, _MOST_ROWS = 15, 20_000, 30
 
 
 @shared_docs
@@ -24,6 +24,8 @@ def batches(
     the spread of the cells. A move far above the effect deserves a look. The second has the share of its cells'
     neighbours that are from other batches, over the share that perfect mixing gives. A batch with cell types of
     its own rightly stays below 1.
+
+    Of more than 30 batches it shows the median, those that were moved most, and those that overlap least.
 
     Parameters
     ----------
@@ -54,31 +56,36 @@ def batches(
     if len(cells) < 3:
         raise ValueError(f"The fit {fit.key!r} has too few cells with scores to show their overlap.")
     overlaps = _overlaps(fit.scores[cells], fit.batch[cells], len(names))
-    unaligned, rows = (
-        np.isin(names, [] if fit.unaligned_batches is None else list(fit.unaligned_batches)),
-        np.arange(len(names)),
-    )
+    unaligned = np.isin(names, [] if fit.unaligned_batches is None else list(fit.unaligned_batches))
+    moves, title = dict(fit.alignment or {}), ""
+    if len(names) > _MOST_ROWS:
+        shown = _notable(overlaps, np.hypot(moves["shift"], moves["within_populations"]) if moves else -overlaps)
+        title = f"{len(shown)} of {len(names):,} batches:\nmoved most, or least overlap"
+        moves = {name: np.append(np.median(values), values[shown]) for name, values in moves.items()}
+        overlaps, unaligned = np.append(np.nanmedian(overlaps), overlaps[shown]), np.append(False, unaligned[shown])
+        names = ["Median of all", *(names[index] for index in shown)]
+    rows = np.arange(len(names))
     names = [
         f"{canvas.shorten(name, 22)} (not aligned)" if left else name
         for name, left in zip(names, unaligned, strict=True)
     ]
     height = max(canvas.axis_inches(len(names), 0.36), 1.5) + 1.3
     moved, overlap = canvas.panels(ax, 2, 3.3 + canvas.text_inches(names) / 2, height)
-    if fit.alignment is not None:
+    if moves:
         bars = {
             "technical_effect": ("Technical effect", canvas.GREY),
             "shift": ("Moved as a whole", canvas.BLUE),
             "within_populations": ("Moved within cell types", canvas.ORANGE),
         }
         for place, (name, (text, colour)) in zip((-0.27, 0, 0.27), bars.items(), strict=True):
-            moved.barh(rows + place, fit.alignment[name], 0.27, color=colour, label=text)
+            moved.barh(rows + place, moves[name], 0.27, color=colour, label=text)
         moved.legend(fontsize=8, loc="lower left", bbox_to_anchor=(0, 1), frameon=False, borderaxespad=0)
     else:
         canvas.note(moved, "This fit holds no moves.")
     canvas.label(moved, x="Distance, over the spread of all cells")
     overlap.barh(rows, overlaps, 0.7, color=[canvas.GREY if left else canvas.BLUE for left in unaligned])
     overlap.axvline(1, color=canvas.GREY, linestyle=":")
-    canvas.label(overlap, x="Overlap with the other batches")
+    canvas.label(overlap, title, x="Overlap with the other batches")
     canvas.name_ticks(moved, "y", names)
     overlap.set_yticks(rows, [])
     for panel in (moved, overlap):
@@ -86,9 +93,17 @@ def batches(
     return canvas.finish([moved, overlap], ax, show)
 
 
+def _notable(overlaps: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """The batches that rank highest by either, in order of overlap."""
+    ranks = np.minimum(np.argsort(np.argsort(overlaps)), np.argsort(np.argsort(-moves)))
+    shown = np.argsort(ranks, kind="stable")[: _MOST_ROWS - 1]
+    return shown[np.argsort(overlaps[shown])]
+
+
 def _overlaps(points: np.ndarray, batch: np.ndarray, n_batches: int) -> np.ndarray:
     with Runtime() as runtime:
         near = nearest_cells(points, points, _N_NEIGHBOURS, runtime, others=True)
     sizes = np.bincount(batch, minlength=n_batches)
     foreign = np.bincount(batch, (batch[near.cells] != batch[:, None]).mean(axis=1), n_batches)
-    return foreign / np.maximum(sizes * (1 - sizes / len(batch)), 1e-9)
+    # A batch without cells here has no overlap, which is not an overlap of 0.
+    return np.where(sizes > 0, foreign / np.maximum(sizes * (1 - sizes / len(batch)), 1e-9), np.nan)
