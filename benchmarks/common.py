@@ -43,14 +43,14 @@ def cite_seq() -> tuple[ad.AnnData, ad.AnnData]:
     return rna, ad.AnnData(rna.obsm.pop("protein").astype(np.float32))
 
 
-def enlarged(n_cells: int, n_batches: int = 8) -> ad.AnnData:
+def enlarged(n_cells: int, n_batches: int = 8, deepening: float = 1) -> ad.AnnData:
     """Poisson counts round the means of 30 like cells of `pbmc_facs`, with depths and batches, sorted by batch."""
     real, rng = load("labelled/pbmc_facs"), np.random.default_rng(0)
     real = real[:, real.var["highly_variable"]].copy()
     graph = NearestNeighbors(n_neighbors=30).fit(log_pca(real, 30).obsm["X_pca"]).kneighbors_graph()
     profiles = (graph @ real.X).toarray() / 30 + 0.02 * np.asarray(real.X.mean(axis=0))
     batch, effects = np.arange(n_cells) * n_batches // n_cells, rng.lognormal(0, 0.2, (n_batches, real.n_vars))
-    origin, depth = rng.integers(real.n_obs, size=n_cells), rng.lognormal(0, 0.3, (n_cells, 1))
+    origin, depth = rng.integers(real.n_obs, size=n_cells), deepening * rng.lognormal(0, 0.3, (n_cells, 1))
     parts = [
         sparse.csr_matrix(rng.poisson(profiles[origin[rows]] * effects[batch[rows]] * depth[rows]), dtype=np.float32)
         for rows in np.array_split(np.arange(n_cells), n_cells // 5000 + 1)
@@ -68,6 +68,20 @@ def seconds(function: Callable[[], object], repeats: int = 3, warm_up: bool = Tr
         function()
         times.append(time.perf_counter() - start)
     return sorted(times[warm_up:])[repeats // 2]
+
+
+def in_turns(*functions: Callable[[], object], repeats: int = 5) -> list[float]:
+    """Median times of calls that take turns, so that a slow spell of the machine hits them all."""
+    times = [[seconds(function, 1, warm_up=False) for function in functions] for _ in range(repeats + 1)]
+    return list(np.median(times[1:], axis=0))
+
+
+def beside_pca(adata: ad.AnnData, n_comps: int, *functions: Callable[[], object], repeats: int = 5) -> list[float]:
+    """The PCA's time, less that of its copy of the counts, and then those of `functions`."""
+    copy, pca, *rest = in_turns(
+        lambda: ad.AnnData(adata.X.copy()), lambda: log_pca(adata, n_comps), *functions, repeats=repeats
+    )
+    return [pca - copy, *rest]
 
 
 def log_pca(counts: ad.AnnData, n_comps: int) -> ad.AnnData:

@@ -1,8 +1,8 @@
 """The speed, fit and memory of `gmf`, each beside its peer. Compilation is left out, except by `compilation`.
 
-python benchmarks/gmf_speed.py [typical] [growth] [accuracy] [small] [peer] [compilation]
+python benchmarks/gmf_speed.py [deviance] [growth] [accuracy] [small] [peer] [compilation]
 
-`peer` needs `fastglmpca`, which brings torch.
+`typical.py` times the ordinary calls. `peer` needs PyPI's `fastglmpca`, a PyTorch port of the R package.
 """
 
 import os
@@ -13,10 +13,11 @@ from collections.abc import Callable
 
 import anndata as ad
 import numpy as np
-from common import enlarged, load, log_pca, peak_megabytes, report, run_parts, seconds, variable
+from common import beside_pca, enlarged, in_turns, load, log_pca, peak_megabytes, report, run_parts, seconds, variable
 from scipy import sparse
 from scipy.optimize import brentq
 from sklearn.neighbors import NearestNeighbors
+from typical import JOBS
 
 import scfactor as sf
 
@@ -29,20 +30,6 @@ def gmf(adata: ad.AnnData, n_comps: int | str, **options: object) -> Callable[[]
 
 def default(adata: ad.AnnData, **options: object) -> Callable[[], object]:
     return gmf(adata, RANK, batch_key="batch" if "batch" in adata.obs else None, **options)
-
-
-def in_turns(*functions: Callable[[], object], repeats: int = 5) -> list[float]:
-    """Median times of calls that take turns, so that a slow spell of the machine hits them all."""
-    times = [[seconds(function, 1, warm_up=False) for function in functions] for _ in range(repeats + 1)]
-    return list(np.median(times[1:], axis=0))
-
-
-def beside_pca(adata: ad.AnnData, n_comps: int, *functions: Callable[[], object], repeats: int = 5) -> list[float]:
-    """The PCA's time, less that of its copy of the counts, and then those of `functions`."""
-    copy, pca, *rest = in_turns(
-        lambda: ad.AnnData(adata.X.copy()), lambda: log_pca(adata, n_comps), *functions, repeats=repeats
-    )
-    return [pca - copy, *rest]
 
 
 def relative_deviance(adata: ad.AnnData, means: Callable[[slice], np.ndarray] | None = None) -> float:
@@ -69,21 +56,13 @@ def pca_means(adata: ad.AnnData, n_comps: int) -> Callable[[slice], np.ndarray]:
     return means
 
 
-def typical() -> None:
-    jobs = {
-        "pbmc_facs": (lambda: variable("labelled/pbmc_facs"), 2),
-        "cortex_snare": (lambda: variable("labelled/cortex_snare"), 2),
-        "20,000 cells": (lambda: enlarged(20_000), 1.2),
-        "100,000 cells": (lambda: enlarged(100_000), 0.6),
-        "pbmc_facs, all genes": (lambda: ad.AnnData(load("labelled/pbmc_facs").X), 3),
-        "cortex_atac": (lambda: variable("cortex_atac"), 4),
-    }
-    for name, (make, target) in jobs.items():
-        adata = make()
-        pca, time = beside_pca(adata, RANK, default(adata), repeats=3)
-        deviances = relative_deviance(adata), relative_deviance(adata, pca_means(adata, RANK))
-        note = f"{time:.2f} s, PCA {pca:.2f} s; relative deviance {deviances[0]:.3f}, PCA {deviances[1]:.3f}"
-        report(f"{name} {adata.shape}: time / PCA", time / pca, at_most=target, note=note)
+def deviance() -> None:
+    """How much of the counts the default call explains, beside the PCA of the same rank."""
+    for name in ("pbmc_facs", "cortex_snare", "20k", "100k", "all_genes", "atac"):
+        adata = JOBS[name].counts()
+        default(adata)()
+        peer = relative_deviance(adata, pca_means(adata, RANK))
+        report(f"{name} {adata.shape}: relative deviance", relative_deviance(adata), at_most=peer)
 
 
 def with_ten_times_the_genes(adata: ad.AnnData) -> ad.AnnData:
@@ -163,7 +142,7 @@ def peer() -> None:
     means = np.asarray(models[0].reconstruct_counts(), float)
     deviances = relative_deviance(adata, lambda rows: means[rows]), relative_deviance(adata)
     note = f"{theirs:.1f} s, gmf {ours:.2f} s; relative deviance {deviances[0]:.4f}, gmf {deviances[1]:.4f}"
-    report("pbmc_facs_1000, rank 15: fastglmpca / gmf", theirs / ours, at_least=15, note=note)
+    report("pbmc_facs_1000, rank 15: fastglmpca (PyTorch) / gmf", theirs / ours, at_least=15, note=note)
 
 
 def compilation() -> None:
@@ -185,4 +164,4 @@ def compilation() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(typical, growth, accuracy, small, peer, compilation)
+    run_parts(deviance, growth, accuracy, small, peer, compilation)

@@ -1,5 +1,6 @@
 """The simulation of the GMF paper, for its three solvers and ours: 5,000 × 500, five types, three batches, rank 5.
 
+Like the authors', the counts are deep and nearly Poisson: a library size of 60,000, and an overdispersion of 0.01.
 30% of the entries are hidden. Deviance and log RMSE are of those entries, relative to predicting the grand mean.
 Purity is the share of a cell's 15 nearest neighbours with its type. Figures are means over five data sets.
 """
@@ -7,14 +8,14 @@ Purity is the share of a cell's 15 nearest neighbours with its type. Figures are
 import numpy as np
 import pandas as pd
 from common import seconds
-from embedding import neighbours
 from scipy.special import xlogy
+from scoring import neighbours
 
 import scfactor as sf
 
 
 def measure(seed: int) -> list[dict[str, object]]:
-    adata = sf.datasets.simulate(5000, 500, library_size=10_000, random_state=seed)
+    adata = sf.datasets.simulate(5000, 500, library_size=60_000, overdispersion=0.01, random_state=seed)
     counts = adata.X.toarray()
     hidden = np.random.default_rng(seed).random(counts.shape) < 0.3
     adata.X, y, types = np.where(hidden, np.nan, counts), counts[hidden], adata.obs["cell_type"].cat.codes.to_numpy()
