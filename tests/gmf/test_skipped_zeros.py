@@ -1,5 +1,7 @@
 """Fits whose sweeps skip the zeros of the light genes, against exact ones and against the counts."""
 
+import tracemalloc
+
 import anndata as ad
 import dask.array as da
 import numpy as np
@@ -73,3 +75,19 @@ def test_a_sample_of_the_genes_keeps_the_embeddings_distances(sparse_counts, mon
     sampled = fitted(sparse_counts.copy())
     assert len(sampled.uns["gmf"]["projection"]["embedding"]["profiles"]["weights"]) < 850
     assert np.corrcoef(*(pdist(each.obsm["X_gmf"][::5]) for each in (whole, sampled)))[0, 1] > 0.98
+
+
+def test_many_small_batches_cost_little_memory_and_leave_the_dispersion_alone():
+    adata = typed_counts([[3500, 3500]], n_genes=800, depth=150)
+    peaks, dispersions = [], []
+    fitted(adata)  # takes any compilation
+    for n_batches in (10, 500):
+        adata.obs["batch"] = np.arange(adata.n_obs) % n_batches
+        tracemalloc.start()
+        fitted(adata, n_jobs=1)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        dispersions.append(adata.var["gmf_dispersion"].median())
+    # One float32 array of batches × anchors × genes would take 17 times the room of the effects.
+    assert peaks[1] - peaks[0] < 12 * 8 * 500 * 800
+    assert max(dispersions) < 0.05

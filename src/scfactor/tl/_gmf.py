@@ -34,6 +34,7 @@ def gmf(
     cell_intercept: bool | Mapping[str, bool] = True,
     penalty: float | Literal["auto", "cv"] = "auto",
     solver: str = "auto",
+    sgd_control: Mapping[str, float] | None = None,
     init: str = "glm_svd",
     parametrization: str = "auto",
     max_iter: int = 500,
@@ -101,11 +102,19 @@ def gmf(
     gene_intercept, cell_intercept
         Whether X and Z have a column of ones. Batches imply a gene intercept.
     penalty
-        A number is λ in −loglik + λ/2 (‖U‖² + ‖V‖²). `"auto"` sets λ from the noise level and penalises
-        rarely seen genes less. `"cv"` scales that by five-fold cross-validation.
+        A number is λ in −loglik + λ/2 (‖U‖² + ‖V‖²), on both factors. `"auto"` sets λ from the noise level and
+        penalises rarely seen genes less. `"cv"` scales that by five-fold cross-validation.
     solver
-        `"auto"` alternates Newton steps on growing samples and then on all cells. `"airwls"` does so on all
-        cells throughout, `"newton"` with diagonal Hessians, and `"sgd"` is block-wise stochastic descent.
+        `"auto"` alternates Newton steps on growing samples and then on all cells, and approximates most zeros until
+        the last sweep. `"airwls"` is exact and on all cells throughout, and `"newton"` is that with diagonal Hessians.
+        Unlike the paper's, all three add momentum to the genes' steps, and in the first two similar cells share a
+        Hessian. `"sgd"` is the paper's block-wise stochastic descent, run on the same samples as `"auto"`.
+    sgd_control
+        For `solver="sgd"`, any of these keys. `"cells"` and `"genes"` are the size of a minibatch, by default about 512
+        cells by an eighth to a half of the genes. After t updates the learning rate is
+        rate / (1 + rate · decay · t)^power, with `"rate"` 0.5, `"decay"` 0.1 and `"power"` 0.75. The rate is halved
+        whenever the objective rises. `"gradient_smoothing"` (0.5) and `"hessian_smoothing"` (0.2) are the weights of
+        the newest minibatch in the averages.
     init
         `"glm_svd"` or `"glm_svd_pearson"` (the SVD of the design's deviance or Pearson residuals),
         `"ols_svd"`, `"random"`, `"warm"` (the fit that this one replaces) or the key of any stored fit.
@@ -117,8 +126,8 @@ def gmf(
     max_iter
         The most sweeps over the cells or a sample of them.
     tol
-        Stop when a step promises less than this share of the objective. By default it is 1.5e-4 on small data,
-        and grows with the cells and the rank to 5e-3 at 100,000 cells and rank 10, where most sweeps are of samples.
+        Stop when a step promises less than this share of the objective. By default it is 1.5e-4 on small data, or
+        4e-4 where zeros are approximated. After sweeps of samples it grows with the cells, to 1e-2 at 100,000.
     {layer}
     {use_raw}
     {mask_var}

@@ -35,6 +35,7 @@ from scfactor._messages import (
 from scfactor._models.gmf.embedding.pipeline import CORRECTIONS
 from scfactor._models.gmf.fitting.fit import SOLVERS, Fit, Settings, fit
 from scfactor._models.gmf.fitting.selection import CRITERIA, Selector
+from scfactor._models.gmf.fitting.sgd import Control
 from scfactor._models.gmf.fitting.start import INITS
 from scfactor._models.gmf.model.modalities import rescaled
 from scfactor._models.gmf.model.problem import State
@@ -55,6 +56,7 @@ class GmfMethod(Method, Specification):
     batch_correction: str
     penalty: float | str
     solver: str
+    sgd_control: Mapping[str, float] | None
     init: str
     parametrization: str
     max_iter: int
@@ -112,6 +114,7 @@ class GmfMethod(Method, Specification):
         )
         names = [modality.name for modality in inputs.data.modalities]
         params = self._params(names) | {"n_comps": n_comps, "parametrization": parametrization}
+        params["sgd_control"] = settings.sgd_control._asdict() if self.solver == "sgd" else None
         model = fitted_model(inputs, found, result, params, list(map(self._exposure_names, names)))
         if model.unaligned_batches is not None and len(model.unaligned_batches):
             warn(
@@ -145,10 +148,13 @@ class GmfMethod(Method, Specification):
         checked: dict[str, Any] = {
             "penalty": None if isinstance(self.penalty, str) else check_number("penalty", self.penalty),
             "solver": check_option("solver", self.solver, SOLVERS),
+            "sgd_control": Control.read({} if self.sgd_control is None else self.sgd_control),
             "init": self.init if self.init in INITS else "glm_svd",
             "max_iter": check_integer("max_iter", self.max_iter),
             "tol": None if self.tol is None else check_number("tol", self.tol),
         }
+        if self.sgd_control is not None and self.solver != "sgd":
+            raise ValueError(f"`sgd_control` needs solver='sgd'; got solver={self.solver!r}.")
         inputs = read_inputs(data, self, runtime)
         return inputs, Settings(rank=0, dispersion=inputs.dispersions, seed=data.seed, **checked)
 

@@ -149,7 +149,7 @@ def alternate(
         # 4. In the first sweeps, estimate the dispersion and the penalty again. That changes the objective.
         if tunes:
             tuner.update(problem, state, found.genes.noise)
-            descent.trace = []
+            descent.trace, state.is_refining = [], state.is_refining or not tuner.pending
             steps.hessian_life *= tuner.change <= _SMALL_RETUNING
 
         # 5. Rebalance the factors, which lowers the penalty and changes no mean, and take the step.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -34,8 +34,8 @@ _TOL_BY_CELL, _TOL_RANGE = 1e-7, (1.5e-4, 1e-2)
 _GLM_TOL = 1e-10
 # A tolerance below this asks for more than the expansion of the zeros can give.
 _TIGHT_TOL = 1e-4
-# A sample's optimum is too rough to be worth reaching closely.
-_SAMPLE_TOL = 6e-4
+# The optimum of a sample, or of the expansion, is too rough to be worth reaching closely.
+_SAMPLE_TOL, _EXPANDED_TOL = 6e-4, 4e-4
 # The negative binomial's α before it is first estimated: typical of UMI counts.
 _FIRST_ALPHA = 0.1
 # A component is dead when a cell's counts say less of it than this share of the penalty.
@@ -73,14 +73,17 @@ class Settings:
     tol: float | None
     seed: int
     penalty_factor: float = 1.0
+    sgd_control: sgd.Control = field(default_factory=sgd.Control)
 
-    def tolerance(self, n_cells: int) -> float:
+    def tolerance(self, problem: Problem, follows_sample: bool) -> float:
         """By default it grows with the cells: a sweep of many is dear, and follows many sweeps of a sample."""
         if self.tol is not None:
             return self.tol
         if not self.rank:
             return _GLM_TOL
-        return SOLVERS[self.solver].slack * float(np.clip(_TOL_BY_CELL * n_cells, *_TOL_RANGE))
+        least = _EXPANDED_TOL if problem.skips_zeros else _TOL_RANGE[0]
+        by_cells = _TOL_BY_CELL * problem.n_cells * follows_sample
+        return SOLVERS[self.solver].slack * float(np.clip(by_cells, least, _TOL_RANGE[1]))
 
     def posed(self, problem: Problem, summary: Summary, layout: Layout) -> Problem:
         """With the prior and the shortcuts that these settings mean."""
@@ -161,7 +164,7 @@ class Run:
         """It changes `state` in place."""
         max_sweeps, tuner = min(max_sweeps, self.settings.max_iter - self.n_sweeps), self.tuner
         if self.solver.stochastic:
-            descent = sgd.descend(problem, state, max_sweeps, tol, tuner, first, self.rng)
+            descent = sgd.descend(problem, state, max_sweeps, tol, tuner, first, self.settings.sgd_control, self.rng)
         else:
             # The Hessians of a second sample are close enough to those of all cells.
             systems = self.descents[1].systems if len(self.descents) == 2 and first is not ONE_STEP else None
@@ -176,7 +179,7 @@ class Run:
             if stage is not previous:
                 effort = ROUGH._replace(placement=Placement.of(previous.problem, state))
                 state = advance(state, previous, null, stage)
-            label, tol = "all cells", self.settings.tolerance(problem.n_cells if len(stages) > 1 else 0)
+            label, tol = "all cells", self.settings.tolerance(problem, len(stages) > 1)
             if stage is not stages[-1]:
                 label, tol = f"{problem.n_cells:,} cells", _SAMPLE_TOL
                 budget = budget // 2 if stage is first else min(budget // 2, 2 + 2 * problem.n_cells // LARGE)
@@ -206,7 +209,7 @@ def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> 
     state, last, value = _finish(summary, state, descent, effort)
     if descent.stop_reason == "tolerance" and turns_exact(problem, state, abs(last.expansion_error) / descent.scale):
         progress.plan("exact sweeps", cells=_TYPICAL_SWEEPS * problem.n_cells)
-        tol = settings.tolerance(problem.n_cells if len(route) > 1 else 0)
+        tol = settings.tolerance(replace(problem, sparsity=None), len(route) > 1)
         descent = run.descend(whole.problem, state, settings.max_iter, tol)
         state, last, value = _finish(summary, state, descent, effort)
 
