@@ -135,9 +135,10 @@ def test_abundant_genes_do_not_crowd_out_markers():
 
 
 def test_the_plot_of_many_batches_names_the_one_that_stands_apart():
-    adata = typed_counts([[15, 15, 0]] * 79 + [[0, 0, 30]])
+    adata = typed_counts([[15, 15]] * 80)
     with quiet("not aligned", "absent from"):
         sf.tl.gmf(adata, 4, batch_key="batch")
+    adata.obsm["X_gmf"][adata.obs["batch"] == 79] += 100
     moved, overlap = sf.pl.batches(adata, show=False)
     names, widths = (
         [label.get_text() for label in moved.get_yticklabels()],

@@ -70,6 +70,7 @@ def present(
         metric = axes * np.sqrt(strengths)
         abundance = relative_abundance(problem, summary.batch_sums, summary.gene_sums)
         effects = split_effects(problem, state, metric, abundance, pooled=True)
+        del abundance
         along = effects.along
     if problem.parts and layout.rank:
         completion = Completion.fit(replace(problem, sparsity=fit.sample.problem.sparsity), state)

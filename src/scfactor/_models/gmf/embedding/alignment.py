@@ -65,14 +65,19 @@ def split_effects(
     grams = np.array(list(problem.source.runtime.map(lambda own: (basis.T * own) @ basis, weights)))
     inverses = np.linalg.inv(grams + _RIDGE * np.eye(basis.shape[1]))
     shares = sizes * weights / np.maximum((sizes * weights).sum(axis=0), 1e-300) * pooled
-    effects = rest = state.batch_effects
+    common, rest = np.zeros(problem.n_genes), state.batch_effects.copy()
+    own_pulls = (weights * rest) @ basis
     for _ in range(_POOLING_ROUNDS if pooled else 1):
-        effects = effects - np.sum(shares * rest, axis=0)
-        along = np.einsum("bkl,bl->bk", inverses, (weights * effects) @ basis)
-        rest = effects - along @ basis.T
-    information = sizes * state.curvature * abundance
-    noise = information / np.maximum(information + problem.likelihood.unitless, 1e-100) ** 2 * (1 - shares)
-    technical = np.maximum(np.sum(weights * (rest**2 - noise), axis=1), 0)
+        common += np.einsum("bj,bj->j", shares, rest)
+        along = np.einsum("bkl,bl->bk", inverses, own_pulls - weights @ (common[:, None] * basis))
+        np.matmul(-along, basis.T, out=rest)
+        rest += state.batch_effects
+        rest -= common
+    technical = np.zeros(len(sizes))
+    for b, size in enumerate(sizes):
+        information = size * state.curvature * abundance[b]
+        noise = information / np.maximum(information + problem.likelihood.unitless, 1e-100) ** 2 * (1 - shares[b])
+        technical[b] = max(weights[b] @ (rest[b] ** 2 - noise), 0)
     return SplitEffects(along[:, : len(metric)] @ np.linalg.inv(metric), technical)
 
 

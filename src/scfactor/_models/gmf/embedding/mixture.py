@@ -8,6 +8,7 @@ import numpy as np
 
 from scfactor._engine.jit import loop_kernel, plain
 from scfactor._engine.simd import as_float, f32, fast_exp
+from scfactor._engine.source import present_groups
 from scfactor._models.clusters import cluster_means, k_means, nearest
 
 # So many cells are enough to find clusters or principal axes.
@@ -41,7 +42,8 @@ class Mixture(NamedTuple):
 
     def memberships(self, points: np.ndarray, batch: np.ndarray) -> np.ndarray:
         """Points × clusters."""
-        seen = np.ascontiguousarray((self.centres + self.offsets).transpose(0, 2, 1), np.float32)
+        present, batch = present_groups(batch)
+        seen = np.ascontiguousarray((self.centres + self.offsets[present]).transpose(0, 2, 1), np.float32)
         out = np.empty((len(points), len(self.centres)), np.float32)
         _softmax(plain(points, np.float32), batch.astype(np.int32), seen, f32(0.5 / self.temperature), out)
         return out
@@ -49,9 +51,12 @@ class Mixture(NamedTuple):
     def corrected(self, points: np.ndarray, batch: np.ndarray) -> np.ndarray:
         """Each point less the offset that it can expect."""
         out = plain(points, np.float32).copy()
-        if self.offsets.any():
+        if self.offsets[present_groups(batch)[0]].any():
             offsets = plain(self.offsets, np.float32)
-            _subtract_offsets(self.memberships(out, batch), batch.astype(np.int32), offsets, out)
+            for own in _parts(len(out)):
+                _subtract_offsets(
+                    self.memberships(out[own], batch[own]), batch[own].astype(np.int32), offsets, out[own]
+                )
         return out
 
     def fit_shifts(self, points: np.ndarray, batch: np.ndarray, shifts: np.ndarray, *, fixed: bool) -> np.ndarray:
@@ -76,12 +81,13 @@ class Mixture(NamedTuple):
             counts, means = mixture._cluster_means(points, batch)
             trust = counts / (counts + FEW_CELLS) if fixed else _trust(counts)
             centres = self.centres if fixed else _pooled(trust, means)
-            offsets = trust[:, :, None] * (means - centres)
-            offsets /= np.maximum(np.square(offsets).sum(axis=2) / np.maximum(limits, 1e-30)[:, None], 1)[:, :, None]
-            if fixed:
-                offsets *= _plausibility(trust, np.square(means - centres).sum(axis=2))[:, :, None]
+            offsets = np.subtract(means, centres, out=means)
+            squares = np.einsum("bck,bck->bc", offsets, offsets)
+            shares = trust / np.maximum(trust**2 * squares / np.maximum(limits, 1e-30)[:, None], 1)
+            offsets *= (shares * _plausibility(trust, squares) if fixed else shares)[:, :, None]
             offsets[np.bincount(batch, minlength=len(limits)) == 0] = 0
             mixture = Mixture(centres.astype(np.float32), offsets.astype(np.float32), self.temperature)
+            del means, offsets
         return mixture
 
     def with_shifts(self, shifts: np.ndarray) -> Mixture:
@@ -91,8 +97,15 @@ class Mixture(NamedTuple):
         """By batch and cluster: the sum of the memberships, and the mean."""
         sums = np.zeros(self.offsets.shape)
         counts = np.full(sums.shape[:2], 1e-9)
-        _add_up(self.memberships(points, batch), batch.astype(np.int32), plain(points, np.float32), counts, sums)
-        return counts, sums / counts[:, :, None]
+        points, batch = plain(points, np.float32), batch.astype(np.int32)
+        for own in _parts(len(points)):
+            _add_up(self.memberships(points[own], batch[own]), batch[own], points[own], counts, sums)
+        return counts, np.divide(sums, counts[:, :, None], out=sums)
+
+
+def _parts(n_points: int) -> list[slice]:
+    """With many batches, a sample is most of the cells."""
+    return [slice(at, at + 4 * SAMPLE_CELLS) for at in range(0, n_points, 4 * SAMPLE_CELLS)]
 
 
 def _trust(counts: np.ndarray) -> np.ndarray:

@@ -149,11 +149,12 @@ def alternate(
         # 4. In the first sweeps, estimate the dispersion and the penalty again. That changes the objective.
         if tunes:
             tuner.update(problem, state, found.genes.noise)
-            descent.trace, state.is_refining = [], state.is_refining or not tuner.pending
+            descent.trace = []
             steps.hessian_life *= tuner.change <= _SMALL_RETUNING
 
         # 5. Rebalance the factors, which lowers the penalty and changes no mean, and take the step.
         steps.take(step, found)
+        del found, step  # with many batches they are large, and the next sweep makes its own
     return descent
 
 

@@ -163,6 +163,8 @@ class Run:
     def descend(self, problem: Problem, state: State, max_sweeps: int, tol: float, first: Effort = ONE_STEP) -> Descent:
         """It changes `state` in place."""
         max_sweeps, tuner = min(max_sweeps, self.settings.max_iter - self.n_sweeps), self.tuner
+        for earlier in self.descents:
+            earlier.last_move = None  # it is as large as the batch effects
         if self.solver.stochastic:
             descent = sgd.descend(problem, state, max_sweeps, tol, tuner, first, self.settings.sgd_control, self.rng)
         else:

@@ -75,7 +75,8 @@ def newton_move(problem: Problem, state: State, found: Sweep, systems: GeneSyste
     if problem.n_batches > 1 and len(free := np.flatnonzero(~problem.held)):
         # The step above already zeroes each gene's summed score. The batches share out what it leaves,
         # which spares a batches × genes × rank array of cross terms.
-        shared = genes.batch_scores.sum(axis=0) / np.maximum(genes.batch_weights.sum(axis=0), 1e-300)
+        totals = [each.sum(axis=0, dtype=float) for each in (genes.batch_scores, genes.batch_weights)]
+        shared = totals[0] / np.maximum(totals[1], 1e-300)
         for own in np.array_split(free, math.isqrt(len(free))):  # in parts that stay in the cache
             weights = genes.batch_weights[own]
             scores = genes.batch_scores[own] - weights * shared
@@ -89,7 +90,7 @@ def batch_move(
 ) -> tuple[np.ndarray, float]:
     """The step of each batch effect on its own, and the promised fall."""
     ridge = problem.batch_ridge if ridge is None else ridge
-    scores = scores - ridge * effects
+    scores, weights = scores - ridge * effects, np.asarray(weights, float)
     step = scores / np.maximum(weights + ridge, 1e-300)
     if problem.likelihood.unitless:
         # For Poisson counts log1p is the exact step, where Newton's overshoots.

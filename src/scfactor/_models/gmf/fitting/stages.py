@@ -75,7 +75,7 @@ def advance(state: State, previous: Stage, null: State, stage: Stage) -> State:
     evidence = sizes * (state.curvature if sample.likelihood.unitless else np.ones(sample.n_genes))
     trust = np.where(sample.held[:, None], 1, evidence / (evidence + _PRIOR_COUNTS))
     effects = null.batch_effects + trust * (state.batch_effects - null.batch_effects)
-    state = replace(state, cells=cells, genes=state.genes.copy(), batch_effects=effects, is_refining=True)
+    state = replace(state, cells=cells, genes=state.genes.copy(), batch_effects=effects, follows_sample=True)
     renew_heavy(stage.problem, state)
     return state
 

@@ -152,8 +152,10 @@ def _sparse_operator(problem: Problem, state: State, kind: str) -> Operator:
     level = np.average(depth, weights=problem.mass)
     typical[layout.z.start : layout.z.start + layout.cell_intercept] = 0
     by_cell = (np.exp((depth - level) / 2) * (problem.mass > 0)).astype(np.float32)
-    means = problem.likelihood.mean(state.genes @ typical + state.batch_effects + level)
-    by_gene = -_residuals(side, kind, np.zeros_like(means), means, side.dispersion).astype(np.float32)
+    by_gene, common = np.empty(state.batch_effects.shape, np.float32), state.genes @ typical + level
+    for own, effects in zip(by_gene, state.batch_effects, strict=True):
+        means = problem.likelihood.mean(common + effects)
+        own[:] = -_residuals(side, kind, np.zeros_like(means), means, side.dispersion)
     rows = {**problem.rows, "cells": state.cells, "by_cell": by_cell}
     blocks: list[Block] = problem.source.map_reduce(_stored_residuals, (side, kind, by_gene), rows)["blocks"]
 

@@ -142,7 +142,8 @@ def constant_loss(block: Block, rows: Rows, side: GeneSide, baseline: np.ndarray
             sum(mass[tile.rows] @ tile.loss.sum(axis=1, dtype=float) for tile in dense_tiles(block, rows, flat))
         )
     zeros = likelihood.terms(eta, np.zeros(block.n_cols), side.dispersion, side.inflation)[0]
-    zeros[np.bincount(block.indices, minlength=block.n_cols) == block.n_rows] = 0  # it may be infinite
+    if not likelihood.is_log_counts:  # the loss of a zero may be infinite, and then none occurs
+        zeros[np.bincount(block.indices, minlength=block.n_cols) == block.n_rows] = 0
     by_cell, lengths = np.empty(block.n_rows), np.diff(block.indptr)
     by_gene = np.column_stack([eta, 1 / side.dispersion, zeros])
     scratch, address = np.zeros((7, lengths.max(initial=0)), np.float32), likelihood.ranges[0][1].address

@@ -19,7 +19,7 @@ _LEAST_HEAVY = 128
 # Each of the two kinds of the light genes' errors may add up to this share of the objective's scale.
 _ERROR_BUDGET = 0.005
 # For their spread alone, no more genes are heavy than this many times the stored values of a cell: at first, and in
-# the few sweeps that refine a fit.
+# the few sweeps that follow a sample.
 _MOST_PER_VALUE = (2.0, 0.5)
 # A gene keeps this share of its error from sweep to sweep, or it would swing between heavy and light.
 _MEMORY = 0.85
@@ -121,7 +121,7 @@ def _least_suited(problem: Problem, state: State, index: int, trust_dispersion: 
     def needed(errors: np.ndarray) -> int:
         return int(np.count_nonzero(np.cumsum(errors[order[::-1]]) > _ERROR_BUDGET * scale))
 
-    most = _MOST_PER_VALUE[state.is_refining] * problem.sparsity.values_per_cell[index]
+    most = _MOST_PER_VALUE[state.follows_sample] * problem.sparsity.values_per_cell[index]
     n_heavy = min(needed(by_spread), int(most))
     n_heavy = max(n_heavy, _LEAST_HEAVY, int(np.isinf(errors).sum() * _BEYOND_BURSTS), needed(by_dispersion))
     return np.sort(order[: -(-n_heavy // 16) * 16])

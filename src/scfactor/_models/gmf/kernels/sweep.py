@@ -115,7 +115,7 @@ def sweep(
     )
     genes = _gene_derivatives(problem, state, task, found)
     if wanted.batch_sums:
-        state.curvature = genes.batch_weights.sum(axis=0) / max(found["batch_moments"][:, 0].sum(), 1e-300)
+        state.curvature = genes.batch_weights.sum(axis=0, dtype=float) / max(found["batch_moments"][:, 0].sum(), 1e-300)
     if anchored:
         members = found["members"][found["members"][:, 0] > 0]
         state.anchors = (members[:, 1:] / members[:, :1]).astype(np.float32) if len(members) else None
@@ -246,7 +246,8 @@ def _gene_derivatives(problem: Problem, state: State, task: _Task, found: Sums) 
     of_heavy = (found["gradient"], by_batch[:, 0], by_batch[:, 1], found.get("noise", np.zeros((0, len(heavy)))))
     if not task.expansions or not wanted.batch_sums:
         return GeneDerivatives(of_heavy[0], hessians, *of_heavy[1:])
-    gradient, scores, weights, noise = (np.zeros((len(each), n_genes)) for each in of_heavy)
+    gradient, noise = (np.zeros((len(each), n_genes)) for each in of_heavy[::3])
+    scores, weights = np.zeros((2, len(by_batch), n_genes), np.float32)
     gradient[:, heavy], scores[:, heavy], weights[:, heavy], noise[:, heavy] = of_heavy
     size, errors = wanted.n_columns, np.zeros(n_genes)
     kept = np.arange(size) * (np.arange(size) + 3) // 2 if wanted.n_products == size else slice(None)

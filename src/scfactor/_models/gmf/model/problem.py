@@ -222,8 +222,8 @@ class State:
     """By gene, from such sweeps: the nats that it may lose by being light."""
     inflation: np.ndarray | None = None
     """Each gene's probability of an excess zero, where its family has one."""
-    is_refining: bool = False
-    """Whether the genes' side is roughly known: from a sample, or from the sweeps that settled the dispersion."""
+    follows_sample: bool = False
+    """Whether the genes' side was fitted to fewer cells first."""
 
     def without_intercepts(self, genes: np.ndarray) -> np.ndarray:
         """Columns of `genes`, less what the cells' intercepts can stand in for, in the Fisher metric."""
