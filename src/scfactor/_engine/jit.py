@@ -5,6 +5,7 @@ on all the sources that the file imports, at any remove. Whatever goes wrong wit
 """
 
 import copy
+import gc
 import hashlib
 import os
 import re
@@ -30,13 +31,11 @@ _IMPORT = re.compile(r"^ *from (scfactor[\w.]*) import (\([^)]*\)|.*)", re.MULTI
 
 Kernel = Callable[..., Any]
 
-_EXACT: dict[str, Any] = {"error_model": "numpy"}
-# "nnan" and "ninf" stay off: NaN marks a missing value and infinity a step out of bounds.
-_FAST = _EXACT | {"fastmath": {"contract", "reassoc", "arcp", "nsz", "afn"}}
-
 
 class _Unfinished(JITCodeLibrary):
     """Code that only kernels call. Each optimises and translates its own copy, so doing that here would be wasted."""
+
+    _codegen: Any
 
     def _optimize_final_module(self) -> None:
         pass
@@ -47,12 +46,28 @@ class _Unfinished(JITCodeLibrary):
         self._codegen.set_env = lambda *_: None
 
 
-class _ForKernels(Compiler):
+class _Compiler(Compiler):
+    def compile_extra(self, function: Kernel) -> Any:
+        """Compiling makes so many objects that the collector would search the whole session again and again."""
+        collects = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collects:
+                gc.enable()
+
+
+class _ForKernels(_Compiler):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.state.library = _Unfinished(self.state.targetctx.codegen(), "subroutine")
 
 
+_EXACT: dict[str, Any] = {"error_model": "numpy"}
+# "nnan" and "ninf" stay off: NaN marks a missing value and infinity a step out of bounds.
+_FAST = _EXACT | {"fastmath": {"contract", "reassoc", "arcp", "nsz", "afn"}}
+_FOR_PYTHON = {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": _Compiler}
 _NO_WRAPPERS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": _ForKernels}
 
 
@@ -137,17 +152,17 @@ def plain_fields(values: tuple[Any, ...]) -> Any:
 
 def kernel(function: Kernel) -> Kernel:
     """Compile a loop whose sums may be reordered, which lets them vectorise."""
-    return _cached(numba.njit(nogil=True, no_cfunc_wrapper=True, **_FAST)(function), function)
+    return _cached(numba.njit(**_FOR_PYTHON, **_FAST)(function), function)
 
 
 def loop_kernel(function: Kernel) -> Kernel:
     """A `kernel` that allocates nothing. It counts no references, and so compiles much faster."""
-    return _cached(numba.njit(nogil=True, no_cfunc_wrapper=True, _nrt=False, **_FAST)(function), function)
+    return _cached(numba.njit(_nrt=False, **_FOR_PYTHON, **_FAST)(function), function)
 
 
 def exact_kernel(function: Kernel) -> Kernel:
     """Compile a loop that keeps IEEE arithmetic in the order written."""
-    return _cached(numba.njit(nogil=True, no_cfunc_wrapper=True, **_EXACT)(function), function)
+    return _cached(numba.njit(**_FOR_PYTHON, **_EXACT)(function), function)
 
 
 def inline(function: Kernel) -> Kernel:

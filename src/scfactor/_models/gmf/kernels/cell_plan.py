@@ -71,7 +71,7 @@ def cell_plan(
         shared = weights / np.maximum(weights.sum(axis=1, keepdims=True), np.float32(1e-30)) @ products.T
         shared_steps = SHARED_STEPS
     seconds = [each.second_moments[:, free, free] for each in expansions]
-    covariances = [as_panels(np.vstack(each.covariances[:, free, free]), np.float32) for each in expansions]
+    covariances = [as_panels(np.concatenate(each.covariances[:, free, free]), np.float32) for each in expansions]
     return CellPlan(
         basis.T.copy(),
         products.T[: n_genes if effort.max_steps > shared_steps else 0].copy(),
