@@ -1,6 +1,6 @@
 """A column of `obs` as groups of cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ class Groups:
     @classmethod
     def of_columns(cls, adata: AnnData, names: list[str]) -> "Groups":
         """The combinations that occur. Without names all cells are one group."""
-        codes, titles = np.zeros(adata.n_obs, int), [""]
+        groups: Groups | None = None
         for name in names:
             labels = column(adata, "obs", name)
             most = _MOST_FLOAT_GROUPS if labels.dtype.kind == "f" else _MOST_GROUPS
@@ -36,11 +36,14 @@ class Groups:
                     f"obs[{name!r}] has {count:,} different values, but can make only 1 to {most:,} groups. "
                     "For a numeric column, use `pl.covariates`, or bin it with `pandas.qcut`."
                 )
-            own = cls.of(labels)
-            both = cls.of(pd.Series(codes * count + own.codes, dtype="Int64").mask((codes < 0) | (own.codes < 0)))
-            pairs, joint = (divmod(int(pair), count) for pair in both.names), ", " * (name != names[0])
-            codes, titles = both.codes, [titles[first] + joint + own.names[second] for first, second in pairs]
-        return cls(codes, titles, np.bincount(codes + 1)[1:])
+            groups = cls.of(labels) if groups is None else groups._split(cls.of(labels))
+        return groups or cls(np.zeros(adata.n_obs, np.int8), [""], np.array([adata.n_obs]))
+
+    def _split(self, other: "Groups") -> "Groups":
+        pairs = pd.Series(self.codes * len(other.names) + other.codes, dtype="Int64")
+        both = self.of(pairs.mask((self.codes < 0) | (other.codes < 0)))
+        places = (divmod(int(pair), len(other.names)) for pair in both.names)
+        return replace(both, names=[f"{self.names[first]}, {other.names[second]}" for first, second in places])
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """Of one value per cell."""
