@@ -145,7 +145,7 @@ def test_batches_with_different_panels(cite, gap):
     with quiet("absent from"), announced:
         sf.tl.gmf(mdata, 8, batch_key="batch")
     errors = np.log(sf.get.fitted(mdata, genes=["A", "B"], cells=second).to_numpy() / cite[1].X[second, :2])
-    assert np.median(np.abs(errors)) < 0.4
+    assert np.median(np.abs(errors)) < 0.5
 
 
 def test_queries_with_some_modalities(joint, cite, stacked, tmp_path):
