@@ -1,6 +1,6 @@
 """NMF beside scikit-learn and cNMF, program mapping beside SciPy, the recipes, and what `batch_key` does.
 
-Usage: programs.py [nmf] [kl] [consensus] [mapping] [recipes] [batches]   (default: all; `consensus` needs `cnmf`)
+Parts: typical, nmf, kl, consensus (which needs `cnmf`), mapping, recipes, sparse, batches.
 """
 
 import contextlib
@@ -9,15 +9,16 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import product
 from multiprocessing import get_context
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from common import load, peak_megabytes, report, run_parts, seconds
+from common import load, pca_seconds, peak_megabytes, report, run_parts, seconds
 from joblib import cpu_count as usable_cores
-from scipy import special
+from scipy import special, stats
 from scipy.optimize import linear_sum_assignment, nnls
 from sklearn.cluster import KMeans
 from sklearn.decomposition import NMF
@@ -47,6 +48,22 @@ def squared_error(adata: ad.AnnData, usages: np.ndarray, programs: np.ndarray) -
     data, usages, programs = (part.astype(np.float64) for part in (adata.X, usages, programs))
     total = data.data @ data.data
     return (total - 2 * np.vdot(data @ programs, usages) + np.vdot(usages.T @ usages, programs.T @ programs)) / total
+
+
+def typical() -> None:
+    """Default calls, over scanpy's PCA recipe at rank 30 on all genes of the same cells."""
+    adata = ad.AnnData(load("labelled/pbmc_facs").X)
+    pca = pca_seconds(adata, 30)
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    own = seconds(lambda: sf.tl.nmf_regularized(adata, 30, progress=False))
+    note = f"{own:.2f} s, PCA {pca:.2f} s, objective {adata.uns['nmf']['objective'][-1]:,.0f}"
+    report("NMF, all genes of pbmc_facs, rank 30: time / PCA", own / pca, at_most=3, note=note)
+    counts = load("labelled/pbmc_facs")
+    select = partial(sf.tl.select_rank, counts, "nmf", loss="kl", progress=False)
+    select(ranks=[1, 2], n_restarts=2)
+    own = seconds(select, 1, warm_up=False)
+    report("select_rank, KL NMF, its variable genes: time / that PCA", own / pca, at_most=30, note=f"{own:.1f} s")
 
 
 def nmf() -> None:
@@ -141,6 +158,38 @@ def recipes() -> None:
     print(pd.concat([table, table.mean().to_frame("mean").T]).round(3).to_string())
 
 
+def sparse(n_top: int = 100) -> None:
+    """Do sparse programs match the markers of sorted cell types better, as Taslaman and Nilsson found in bulk data?
+
+    Half of the cells give each type's markers, by a t-test. The other half are fitted, on all genes. A program is named
+    if its largest loadings are enriched for some type's markers at p < 1e-5. `shared` is the number of a type's markers
+    among those of its best program, and `r` the correlation of the type with its best program's share.
+    """
+    adata = load("labelled/pbmc_facs")
+    sc.pp.filter_genes(adata, min_cells=10)
+    sc.pp.normalize_total(adata)
+    adata.layers["logs"] = adata.X.log1p()
+    known, adata = adata[::2].copy(), adata[1::2].copy()
+    sc.tl.rank_genes_groups(known, "label", method="t-test", layer="logs", n_genes=n_top)
+    names = pd.DataFrame(known.uns["rank_genes_groups"]["names"])
+    markers = np.array([adata.var_names.isin(names[label]) for label in names])
+    types, rows = pd.get_dummies(adata.obs["label"]).to_numpy(float), {}
+    for layer, rank, sparsity in product((None, "logs"), (10, 20), (None, 0.75, 0.9)):
+        sf.tl.nmf_regularized(adata, rank, sparsity=sparsity, layer=layer, mask_var=None, progress=False)
+        programs, shares = adata.varm["nmf"], sf.get.usages(adata).to_numpy()
+        shared = markers.astype(int) @ (programs > np.sort(programs, axis=0)[-n_top - 1])
+        named = stats.hypergeom.sf(shared.max(axis=0) - 1, adata.n_vars, n_top, n_top) < 1e-5
+        alike = np.corrcoef(types.T, shares.T)[: len(markers), len(markers) :]
+        rows[layer or "normalised", rank, sparsity or "plain"] = {
+            "zeros": adata.uns["nmf"]["sparsity"],
+            "named": named.mean(),
+            "named, stronger half": named[: rank // 2].mean(),
+            "shared": shared.max(axis=1).mean(),
+            "r": np.nanmax(alike, axis=1).mean(),
+        }
+    print(pd.DataFrame(rows).T.round(2).to_string())
+
+
 def mapping() -> None:
     adata = load("timing/sim_100k")
     sf.tl.nmf_regularized(adata, 30, scale=True, progress=False)
@@ -205,4 +254,4 @@ def batches() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(nmf, kl, consensus, mapping, recipes, batches)
+    run_parts(typical, nmf, kl, consensus, mapping, recipes, sparse, batches)

@@ -1,4 +1,4 @@
-"""`sparse_pca` and `ebcd` beside PCA and scikit-learn. Parts: small, large, markers, paper."""
+"""`sparse_pca` and `ebcd` beside PCA and scikit-learn. Parts: typical, small, large, markers, paper."""
 
 import time
 from functools import partial
@@ -7,7 +7,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from common import load, peak_megabytes, report, run_parts, seconds
+from common import enlarged, load, pca_seconds, peak_megabytes, report, run_parts, seconds
 from scipy import linalg
 from sklearn.decomposition import SparsePCA
 
@@ -17,6 +17,26 @@ import scfactor as sf
 def spanned_variance(centred: np.ndarray, loadings: np.ndarray) -> float:
     """The share of variance in the span of the loadings, which does not depend on how a method scores cells."""
     return float(np.sum((centred @ linalg.orth(loadings)) ** 2) / np.sum(centred**2))
+
+
+def typical() -> None:
+    """Default calls at rank 30, on logs, over scanpy's PCA recipe."""
+    jobs = [
+        ("sparse_pca", "all genes of pbmc_facs", ad.AnnData(load("labelled/pbmc_facs").X), 3),
+        ("ebcd", "10,000 shallow cells", enlarged(10_000), 4),
+    ]
+    for method, what, adata, most in jobs:
+        pca = pca_seconds(adata, 30)
+        sc.pp.normalize_total(adata)
+        sc.pp.log1p(adata)
+        own = seconds(partial(getattr(sf.tl, method), adata, 30, progress=False))
+        note = f"{own:.2f} s, PCA {pca:.2f} s, objective {adata.uns[method]['objective'][-1]:,.3f}"
+        report(f"{method}, {what}: time / PCA", own / pca, at_most=most, note=note)
+    adata = load("labelled/paul15")
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    sf.tl.ebcd(adata, 30, progress=False)
+    report("ebcd, paul15: rounds", adata.uns["ebcd"]["n_iter"], at_most=100)
 
 
 def small() -> None:
@@ -71,7 +91,10 @@ def markers() -> None:
 
 
 def paper(n_data_sets: int = 50) -> None:
-    """The simulations of Kang and Stephens: mean angles (0 to 1), and distances of the covariance and the subspace."""
+    """The simulations of Kang and Stephens: mean angles (0 to 1), and distances of the covariance and the subspace.
+
+    The third setting is the first, with true scores that are made uncorrelated, as EBCD's fitted ones are.
+    """
     methods = {
         "EBCD": ("ebcd", {}),
         "L1": ("sparse_pca", {"penalty": "cv"}),
@@ -80,11 +103,14 @@ def paper(n_data_sets: int = 50) -> None:
         "PCA": ("sparse_pca", {"penalty": 0}),
     }
     rows = []
-    for setting, (variances, sizes) in enumerate((([399, 299], [10, 10]), ([9, 7, 4], [10, 40, 100])), 1):
+    strong, weak = ([399, 299], [10, 10]), ([9, 7, 4], [10, 40, 100])
+    for setting, (variances, sizes) in enumerate((strong, weak, strong), 1):
         truth = linalg.block_diag(*(np.full((size, 1), size**-0.5) for size in sizes))
         truth, rank = np.pad(truth, ((0, 500 - len(truth)), (0, 0))), len(sizes)
         for rng in map(np.random.default_rng, range(n_data_sets)):
-            adata = ad.AnnData(rng.normal(size=(50, rank)) * np.sqrt(variances) @ truth.T + rng.normal(size=(50, 500)))
+            scores = rng.normal(size=(50, rank))
+            scores = np.sqrt(50) * linalg.polar(scores)[0] if setting == 3 else scores
+            adata = ad.AnnData(scores * np.sqrt(variances) @ truth.T + rng.normal(size=(50, 500)))
             for name, (method, keywords) in methods.items():
                 if name == "GPower" and setting == 2:  # the paper has no norms for it there
                     continue
@@ -101,4 +127,4 @@ def paper(n_data_sets: int = 50) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(small, large, markers, paper)
+    run_parts(typical, small, large, markers, paper)

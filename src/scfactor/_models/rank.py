@@ -7,6 +7,8 @@ import numpy as np
 
 N_FOLDS = 5
 """Of every cross-validation, by default."""
+ROUGH_TOL = 1e-4
+"""For a fit that is only a start, or is only compared with others."""
 EDGE_POINTS = 5
 """Eigenvalues beyond the largest candidate rank that `eigengap_rank` needs."""
 

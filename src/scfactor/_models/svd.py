@@ -7,7 +7,8 @@ import numpy as np
 
 from scfactor._engine import Runtime
 
-_SPARE_VECTORS = 8
+SPARE_VECTORS = 8
+"""A block iteration carries so many beside those that it wants."""
 _ROWS_AT_ONCE = 512
 
 
@@ -37,7 +38,7 @@ def leading_svd(
     matrix: Operator, rank: int, rng: np.random.Generator, n_powers: int = 2
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Left vectors, singular values and right vectors by block Krylov iteration; zeros beyond the matrix's rank."""
-    width = min(rank + _SPARE_VECTORS, matrix.n_columns)
+    width = min(rank + SPARE_VECTORS, matrix.n_columns)
     space = _orthonormal(rng.standard_normal((matrix.n_columns, width)))
     images = matrix.gram_times(space).astype(np.float32)
     for _ in range(n_powers):

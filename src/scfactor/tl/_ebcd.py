@@ -23,7 +23,7 @@ def ebcd(
     scale: bool = False,
     n_samples: int | None = None,
     max_iter: int = 500,
-    tol: float = 1e-7,
+    tol: float = 1e-5,
     layer: str | None = None,
     use_raw: bool | None = None,
     mask_var: Mask = DEFAULT_MASK,
@@ -42,6 +42,10 @@ def ebcd(
 
     Each component learns its own prior, and so its own sparsity, from log-normalised data. Components are
     added until the next one looks like noise or there are `n_comps`, and are then refined together.
+
+    The model, the ELBO and the two stages are the paper's. Ours are the test that ends the first stage, the noise per
+    gene by default, and longer steps to the same fixed points. The scores are exactly uncorrelated, so components
+    that correlate in the cells take on a little of each other's genes.
 
     Parameters
     ----------

@@ -50,6 +50,9 @@ def nmf_regularized(
     sums to `alpha` (Taslaman and Nilsson 2012). X may be log-normalised, or counts with `scale=True`.
     With `loss="kl"` it fits a Poisson model to raw counts instead.
 
+    The problem, its three penalties and the descent by columns are the paper's. Ours are the extrapolation, the start
+    on a sample of the cells or on the leading genes, `loss="kl"`, batches and restarts.
+
     Parameters
     ----------
     {adata}
@@ -89,7 +92,7 @@ def nmf_regularized(
     max_iter
         The most iterations of a start, and of the finish on all cells.
     tol
-        Stop when the objective falls by less than this share of itself.
+        Stop when the objective falls by less than this share of itself in ten iterations, or in one of the finish.
     {layer}
     {use_raw}
     {mask_var}

@@ -52,6 +52,9 @@ def sparse_pca(
     `penalty`, `sparsity` and `n_nonzero` sets the strength. By default the threshold follows the noise: a typical
     gene needs a correlation of 0.075 with a component, or 2.5 standard errors if that is more.
 
+    The criterion is the paper's, divided by the number of cells. Ours are the default threshold, `sparsity`,
+    `n_nonzero`, the start by varimax, and longer steps to the same fixed points.
+
     Parameters
     ----------
     adata

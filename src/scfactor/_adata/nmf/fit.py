@@ -26,9 +26,9 @@ from scfactor._models.nmf.markers import STABLE, lone_genes
 from scfactor._models.nmf.problem import Problem, gene_scales, sparsity_slack
 from scfactor._models.nmf.rank import CRITERIA, choose_rank
 from scfactor._models.nmf.regularizers import RelatedPairs
-from scfactor._models.rank import RankChoice
+from scfactor._models.rank import ROUGH_TOL, RankChoice
 
-_DEFAULT_RANK, _LARGEST_DEFAULT_RANK = 10, 20
+_DEFAULT_RANK = 10
 # Fewer restarts say too little about a program to warn of it.
 _TELLING_RESTARTS = 4
 # Stability has dips, so the end of a range of so many ranks may hide a better one just beyond it.
@@ -38,7 +38,7 @@ _SEVERAL_CANDIDATES = 4
 @dataclass(frozen=True)
 class NmfMethod(Method, Options):
     name = "nmf"
-    rank_defaults: ClassVar[Mapping[str, Any]] = {"n_restarts": 6, "init": "random", "tol": 1e-4}
+    rank_defaults: ClassVar[Mapping[str, Any]] = {"n_restarts": 6, "init": "random", "tol": ROUGH_TOL}
 
     def fit(self, data: Data, key: str, runtime: Runtime) -> tuple[Data, Model]:
         n_comps = resolve_rank(self.n_comps, data.n_cells, data.only.n_genes, default=_DEFAULT_RANK)
@@ -84,7 +84,7 @@ class NmfMethod(Method, Options):
         criterion, asked = check_option("criterion", CRITERIA[0] if criterion is None else criterion, CRITERIA), ranks
         check_integer("n_restarts", self.n_restarts, 2)
         if ranks is None:
-            ranks = np.arange(1, max(1, min(_LARGEST_DEFAULT_RANK, data.n_cells // 4, data.only.n_genes // 2)) + 1)
+            ranks = np.arange(1, max(1, min(2 * _DEFAULT_RANK, data.n_cells // 4, data.only.n_genes // 2)) + 1)
         _, problem, settings, _ = self._prepare(data, int(ranks[-1]), runtime)
         possible = np.array([settings.allows(int(rank)) for rank in ranks])
         if asked is not None and not possible.all():

@@ -13,13 +13,12 @@ from scfactor._models.nmf.markers import consensus_programs, stabilities
 from scfactor._models.nmf.problem import SAMPLE_CELLS, Genes, Problem
 from scfactor._models.nmf.regularizers import L1
 from scfactor._models.nmf.starts import Start
+from scfactor._models.rank import ROUGH_TOL
 
 _SAMPLE_ENTRIES = 6_000_000
 LEAST_CELLS_PER_PROGRAM = 100
 # Iterations in memory are cheap, and a longer look carries them over plateaus. Rough fits take half.
 _WINDOW = 10
-# A restart only has to show which programs it has found. The fit from their consensus is converged.
-_RESTART_TOL = 1e-4
 # For the progress bar.
 _USUAL_ITERATIONS = 150
 
@@ -102,7 +101,8 @@ def _fit_sample(sample: Problem, n_programs: int, settings: Settings) -> tuple[D
     progress.plan("restarts", steps=n_restarts)
     alone = replace(fixed, problem=sample.for_one_thread())
 
-    rough = replace(settings, init="random", tol=max(settings.tol, _RESTART_TOL), penalty=fixed.penalty, sparsity=None)
+    # A restart only has to show which programs it has found. The fit from their consensus is converged.
+    rough = replace(settings, init="random", tol=max(settings.tol, ROUGH_TOL), penalty=fixed.penalty, sparsity=None)
 
     def in_half(descent: Descent, seed: int) -> np.ndarray:
         """On the same cells even a program of noise comes back, so a start goes on with a random half of them."""

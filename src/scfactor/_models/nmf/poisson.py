@@ -28,8 +28,8 @@ _FREE_FOLD, _MARKER_WEIGHT = 2.0, 0.05
 _SWEEPS = 2
 EXACT = (1000, 1e-7)
 """The most sweeps, and the tolerance, of usages that are solved to the end."""
-# Of a gene's mean loading: how far from zero a streamed step can see, and where the penalty levels off.
-_SMALL_LOADING = 0.1
+# Of a gene's mean loading: the least of a start, how far a streamed step sees, and where the penalty levels off.
+SMALL_LOADING = 0.1
 # Added to every mean, so that a count which no program explains has a finite loss.
 _LEAST_MEAN = 1e-12
 # One step may take at most this share off the mean of any count.
@@ -173,10 +173,10 @@ class PoissonObjective(Objective):
 
     def _knees(self, n_programs: int) -> np.ndarray:
         """a. It is no larger for abundant genes than for the median one, so that they are the last to get zeros."""
-        return _SMALL_LOADING * self._capped_means / n_programs
+        return SMALL_LOADING * self._capped_means / n_programs
 
     def _reach(self, n_programs: int) -> np.ndarray:
-        return _SMALL_LOADING * self._gene_means / n_programs
+        return SMALL_LOADING * self._gene_means / n_programs
 
     def _costs(self, genes: Genes, moments: Moments) -> np.ndarray:
         """The slope of the summed means and the penalty. The penalty is concave, so its tangent bounds it."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from scfactor._models.nmf.descent import Objective
-from scfactor._models.nmf.poisson import PoissonObjective
+from scfactor._models.nmf.poisson import SMALL_LOADING, PoissonObjective
 from scfactor._models.nmf.problem import Genes, Problem
 from scfactor._models.svd import Operator, leading_svd
 
@@ -13,8 +13,6 @@ INITS = ("nndsvd", "random")
 Start = tuple[Genes, np.ndarray]
 
 _POWER_STEPS = 4
-# A Poisson mean of zero is ruled out by a single count, so this share of a start is spread evenly.
-_EVEN_SHARE = 0.1
 
 
 def squares_start(objective: Objective, n_programs: int, init: str, seed: int) -> Start:
@@ -37,9 +35,10 @@ def poisson_start(objective: Objective, n_programs: int, init: str, seed: int) -
     means = sums.sum(axis=0) / problem.n_cells
     scales = np.sqrt(np.where(means > 0, means, 1))
     (programs, _), usages = _start(replace(problem, scales=scales, batch_sums=sums / scales), n_programs, init, seed)
-    programs = (1 - _EVEN_SHARE) * programs * scales + _EVEN_SHARE * means / n_programs
+    # A Poisson mean of zero is ruled out by a single count, so a small share is spread evenly.
+    programs = (1 - SMALL_LOADING) * programs * scales + SMALL_LOADING * means / n_programs
     scalings = objective.prior.best(sums, np.outer(sums.sum(axis=1), means / means.sum()))
-    usages = (1 - _EVEN_SHARE) * usages + _EVEN_SHARE
+    usages = (1 - SMALL_LOADING) * usages + SMALL_LOADING
     return Genes(programs, scalings if problem.n_batches > 1 else np.ones(sums.shape)), usages
 
 

@@ -16,16 +16,14 @@ from scipy import linalg
 
 from scfactor._engine import Runtime
 from scfactor._engine.runtime import Progress
+from scfactor._models.rank import ROUGH_TOL
+from scfactor._models.svd import SPARE_VECTORS
 
 Product = Callable[[np.ndarray], np.ndarray]
 BAND = 256
 """So many genes of a genes × genes matrix are worked on at once."""
 WIDE = 8 * BAND
 """From so many genes on, it pays to share out their products, and to leave genes out for a while."""
-ROUGH_TOL = 1e-4
-"""For a fit that is only a start, or is only compared with others."""
-SPARE = 10
-"""Axes that a search carries along beside those that it wants."""
 _MOST_ROUNDS = 200
 _JITTERS = (1e-12, 1e-9, 1e-6, 1e-5, 1e-4, 1e-3)
 
@@ -209,7 +207,7 @@ def leading_subspace(
     covariance: Covariance, n_comps: int, seed: int, precision: np.ndarray | None = None, tol: float = ROUGH_TOL
 ) -> Subspace:
     """A restarted block Krylov space, on its principal axes, whose first `n_comps` variances are good to `tol`."""
-    width, weights = min(n_comps + SPARE, covariance.n_genes), 1.0 if precision is None else precision
+    width, weights = min(n_comps + SPARE_VECTORS, covariance.n_genes), 1.0 if precision is None else precision
     nothing = np.empty((0, covariance.n_genes))
     space = Subspace(covariance, nothing, nothing, max(4 * n_comps, 80))
     directions = np.random.default_rng(seed).standard_normal((width, covariance.n_genes)) * np.sqrt(weights)

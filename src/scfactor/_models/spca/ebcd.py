@@ -9,12 +9,12 @@ import numpy as np
 from scipy import special
 
 from scfactor._engine.jit import kernel
-from scfactor._models.spca.covariance import ROUGH_TOL, SPARE, Covariance, Subspace, complement, leading_subspace
+from scfactor._models.rank import ROUGH_TOL
+from scfactor._models.spca.covariance import Covariance, Subspace, complement, leading_subspace
 from scfactor._models.spca.priors import Family, solve_normal_means
-from scfactor._models.spca.solver import BlockSolver, Components, Shrunk, polar, score_weights
+from scfactor._models.spca.solver import STEPS_A_ROUND, BlockSolver, Components, Shrunk, polar, score_weights
 
 NOISE_MODELS = ("auto", "constant", "per_gene")
-_STEPS_TO_COMPARE = 10
 # In Tracy–Widom units. The largest eigenvalue of noise exceeds the first in 1% of data sets, and the second in 93%.
 _ABOVE_NOISE, _BELOW_NOISE = 2.0, -3.0
 # Signal that has faded to this level probably goes on into the noise.
@@ -79,10 +79,8 @@ class EmpiricalBayes:
         null_noise = self.noise(self.squares)
         noise = null_noise if last is None else self.noise(outside + last.misfit)
         precision = self.n_cells / noise
-        starts = None if last is None else last.priors
-        priors, values, means, variances, lfsr = solve_normal_means(
-            slopes, precision**-0.5, self.family, starts, ROUGH_TOL
-        )
+        starts, tol = (None, ROUGH_TOL) if last is None else (last.priors, max(ROUGH_TOL, ROUGH_TOL**2 * last.gain))
+        priors, values, means, variances, lfsr = solve_normal_means(slopes, precision**-0.5, self.family, starts, tol)
         loss = np.log(noise / null_noise) + outside / noise - self.squares / null_noise
         gain = math.fsum(values) - 0.5 * self.n_cells * float(loss.sum())
         misfit, curvature = _misfit_and_curvature(slopes, means, variances, precision)
@@ -146,7 +144,7 @@ def fit_ebcd(
             axes = space.spectrum(1 / model.noise(model.squares))[1][: len(coordinates)]
             starts = [solver, BlockSolver(space, axes, model)] if family.symmetric else [solver]
             for start in starts:
-                start.climb(ROUGH_TOL, _STEPS_TO_COMPARE)
+                start.climb(ROUGH_TOL, STEPS_A_ROUND // 4)
             solver = max(starts, key=lambda start: start.state.gain)
         gains, converged = solver.solve(max_iter, tol)
         beliefs = solver.state
@@ -169,10 +167,8 @@ def add_greedily(covariance: Covariance, model: EmpiricalBayes, most_comps: int,
     found: list[Beliefs] = []
     excess, outside = math.inf, model.squares
     while len(found) < min(most_comps, len(space)):
-        free = complement(coordinates)
-        strengths, axes = space.spectrum(1 / noise, free)
-        # A component alone keeps near the leading axes, and backfitting frees it.
-        rest = space.within(axes[: most_comps + SPARE])
+        strengths, axes = space.spectrum(1 / noise, complement(coordinates))
+        rest = space.within(axes)
         levels = np.maximum(outside / noise, 1e-12)
         # Genes whose noise is held up by the floor count for less.
         n_genes = levels.sum() ** 2 / (levels @ levels) if model.per_gene else len(levels)
@@ -182,7 +178,7 @@ def add_greedily(covariance: Covariance, model: EmpiricalBayes, most_comps: int,
         signs = (1,) if model.family.symmetric else (1, -1)
         trials = [BlockSolver(rest, sign * np.eye(1, len(rest)), replace(model, squares=residuals)) for sign in signs]
         for trial in trials:
-            trial.climb(ROUGH_TOL, _STEPS_TO_COMPARE)
+            trial.climb(ROUGH_TOL)
         best = max(trials, key=lambda trial: trial.state.gain)
         if not best.state.loadings.any():
             break

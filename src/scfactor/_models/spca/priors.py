@@ -66,10 +66,13 @@ def _bell(z: float) -> float:
 def _tail(t: float) -> tuple[float, float, float]:
     """Mills' ratio at t ≥ 0, and the mean and variance of a normal's excess over t, without cancellation."""
     inverse = 1 / (t + _PIVOT)
-    y, remainder = (t - _PIVOT) * inverse, 0.0
-    for index in range(20):
-        remainder = remainder * y + _REMAINDER[index]
-    remainder *= inverse
+    y = (t - _PIVOT) * inverse
+    # Four short chains of Horner's rule run side by side.
+    square, a, b, c, d = y * y, 0.0, 0.0, 0.0, 0.0
+    for index in range(0, 20, 4):
+        a, b = a * (square * square) + _REMAINDER[index], b * (square * square) + _REMAINDER[index + 1]
+        c, d = c * (square * square) + _REMAINDER[index + 2], d * (square * square) + _REMAINDER[index + 3]
+    remainder = ((a * y + b) * square + (c * y + d)) * inverse
     mean = 1 / (t + remainder)
     return 1 / (t + mean), mean, mean * (remainder - mean)
 
@@ -256,7 +259,7 @@ def _best_weight(fields: np.ndarray, weight: float) -> float:
     low, high = 0.0, 1.0
     for _ in range(_MOST_STEPS):
         slope, information = _weight_derivatives(fields, weight)
-        if slope * slope <= 1e-14 * information:
+        if slope * slope <= 1e-10 * information:
             break
         low, high = (weight, high) if slope > 0 else (low, weight)
         weight += slope / information

@@ -18,7 +18,7 @@ from scipy import linalg
 from scfactor._models.spca.covariance import WIDE, Covariance, Subspace, complement
 
 _MOMENTUM = 0.8
-_STEPS_A_ROUND = 40
+STEPS_A_ROUND = 40
 _BACKTRACKS = 12
 # In radians, for one step.
 _LARGEST_TURN = 0.5
@@ -41,7 +41,7 @@ class Shrunk:
 
     def needed_genes(self) -> np.ndarray:
         """Marks those that make up the gain. Others could only add to it, so a few steps may ignore them."""
-        return self.gradient.any(axis=0)
+        return np.asarray(self.gradient.any(axis=0))
 
 
 S = TypeVar("S", bound=Shrunk)
@@ -51,9 +51,12 @@ Shrinkage = Callable[[np.ndarray, Any], S]
 
 def polar(rows: np.ndarray) -> np.ndarray:
     """The nearest orthonormal rows."""
-    values, vectors = np.linalg.eigh(rows @ rows.T)
-    if len(values) and values[0] > 0.01 * values[-1]:  # as after any step: this is quicker, and keeps its digits
-        return (vectors / np.sqrt(values)) @ vectors.T @ rows
+    gram, mixing = rows @ rows.T, (identity := np.eye(len(rows)))
+    if np.linalg.norm(gram - identity) < 0.5:
+        # As after most steps. Newton–Schulz squares the error each time, and is many times quicker.
+        while np.linalg.norm(error := mixing @ gram @ mixing.T - identity) > 1e-13:
+            mixing = mixing - 0.5 * error @ mixing
+        return mixing @ rows
     left, _, right = np.linalg.svd(rows, full_matrices=False)
     return left @ right
 
@@ -95,7 +98,7 @@ class BlockSolver(Generic[S]):
         self._earlier = self.coordinates = np.pad(self.coordinates, padding)
         self._velocity = np.pad(self._velocity, padding)
 
-    def climb(self, tol: float, steps: int = _STEPS_A_ROUND, patience: float = 0) -> None:
+    def climb(self, tol: float, steps: int = STEPS_A_ROUND, patience: float = 0) -> None:
         """Rotate and shrink within the subspace, until steps gain less than `patience` of what came before."""
         whole = self.space
         if len(used := self.state.needed_genes()) > WIDE and 0 < 2 * used.sum() < len(used):

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from scfactor._models.spca.covariance import ROUGH_TOL, WIDE, Covariance, Subspace, complement, leading_subspace
+from scfactor._models.rank import ROUGH_TOL
+from scfactor._models.spca.covariance import WIDE, Covariance, Subspace, complement, leading_subspace
 from scfactor._models.spca.penalties import ElasticNet, Penalty, Thresholding, sizes_of, thresholds_leaving
 from scfactor._models.spca.solver import BlockSolver, Components, Shrunk, polar, score_weights, unit_rows
 

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import linalg
 
 from scfactor._engine.runtime import Progress
-from scfactor._models.spca.covariance import ROUGH_TOL, Covariance, leading_subspace
+from scfactor._models.rank import ROUGH_TOL
+from scfactor._models.spca.covariance import Covariance, leading_subspace
 from scfactor._models.spca.sparse_pca import Problem, fit_sparse_pca
 
 Folds = Callable[[int], Iterator[tuple[Covariance, Covariance]]]
