@@ -8,6 +8,7 @@ Each modality has an expansion of its own, as it has a depth.
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -32,7 +33,9 @@ _TILE_CELLS, _TILE_GENES = 128, 384
 
 
 def gene_ranges(n_genes: int) -> list[slice]:
-    return [slice(at, at + _TILE_GENES) for at in range(0, n_genes, _TILE_GENES)]
+    """An even number of equal ranges, so that threads finish together."""
+    n_ranges = 2 * math.ceil(n_genes / (2 * _TILE_GENES)) if n_genes > _TILE_GENES else min(n_genes, 1)
+    return [slice(n_genes * at // n_ranges, n_genes * (at + 1) // n_ranges) for at in range(n_ranges)]
 
 
 class Expansion(NamedTuple):
@@ -124,7 +127,7 @@ class Expansion(NamedTuple):
             block.indptr[:-1].copy(),
         )
         address = side.likelihood.ranges[0][1].address
-        _exact_terms(*block.csr, cells, *plain_fields(inputs), address, *scratch, sums, gradient)
+        _exact_terms(*block.csr, np.log(block.data), cells, *plain_fields(inputs), address, *scratch, sums, gradient)
         # A count less its score is the Poisson mean, and plays that part for the negative binomial too.
         total = np.maximum(sums[1], 1e-20)
         return sums[0], total, (counts - gradient) / total[:, None].astype(np.float32)
@@ -215,7 +218,7 @@ def _expand(
 
 @loop_kernel
 def _exact_terms(
-    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, cells: np.ndarray, batch: np.ndarray,
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, logs: np.ndarray, cells: np.ndarray, batch: np.ndarray,
     offset: np.ndarray, genes: np.ndarray, effects: np.ndarray, precision: np.ndarray, terms: int,
     tile: np.ndarray, rows: np.ndarray, cursors: np.ndarray, sums: np.ndarray, gradient: np.ndarray,
 ) -> None:  # fmt: skip
@@ -232,7 +235,7 @@ def _exact_terms(
                     eta[j], y[j] = eta[j] + own[j] + shift, 0
                 p = cursors[i]
                 while p < indptr[i + 1] and indices[p] < left + m:
-                    y[indices[p] - left], log_y[indices[p] - left] = data[p], 0 if data[p] == 1 else np.log(data[p])
+                    y[np.uint32(indices[p] - left)], log_y[np.uint32(indices[p] - left)] = data[p], logs[p]
                     p += 1
                 cursors[i] = p
                 call_on_vectors(terms, m, (eta, y, log_y, precision[left:], y, loss, score, weight))

@@ -55,7 +55,7 @@ _scratch = threading.local()
 
 def tile_height(n_genes: int) -> int:
     """Tall enough for an efficient GEMM, and short enough to stay near the core."""
-    return int(np.clip(2**19 // n_genes, 16, 64))
+    return int(np.clip(2**19 // n_genes, 16, 96))
 
 
 def thread_tile(n_cells: int, n_genes: int) -> np.ndarray:

@@ -81,14 +81,24 @@ def _nb(y: F, _log_y: F, mean: F, c: F) -> tuple[F, F]:
 
 
 @formula
-def _nb_log(y: F, log_y: F, eta: F, c: F) -> tuple[F, F, F]:
+def nb_shares(y: F, mean: F, c: F) -> tuple[F, F, F]:
+    """(c + y) / (c + μ), that less 1, and loss″ under the log link."""
+    share = f32(1) / (c + mean)
+    ratio = (c + y) * share
+    return ratio, (y - mean) * share, c * mean * share * ratio
+
+
+@formula
+def nb_loss(y: F, log_y: F, eta: F, c: F, ratio: F, excess: F) -> F:
     # Beyond the cap the loss goes on along its tangent, or a step could escape to a plateau.
     capped = eta if eta < f32(LOG_MEAN_RANGE[1]) else f32(LOG_MEAN_RANGE[1])
-    mean = fast_exp(max(capped, f32(LOG_MEAN_RANGE[0])))
-    share = f32(1) / (c + mean)
-    ratio, excess = (c + y) * share, (y - mean) * share
-    loss = y * (log_y - capped) - (y + c) * fast_log1p(ratio, excess) + c * (eta - capped)
-    return loss, c * excess, c * mean * share * ratio
+    return y * (log_y - capped) - (y + c) * fast_log1p(ratio, excess) + c * (eta - capped)
+
+
+@formula
+def _nb_log(y: F, log_y: F, eta: F, c: F) -> tuple[F, F, F]:
+    ratio, excess, weight = nb_shares(y, bounded_exp(eta), c)
+    return nb_loss(y, log_y, eta, c, ratio, excess), c * excess, weight
 
 
 @formula
