@@ -6,7 +6,7 @@ import anndata as ad
 import dask.array as da
 import numpy as np
 import pytest
-from gmf_support import means, purity, typed_counts
+from gmf_support import means, poisson_deviance, purity, typed_counts
 from scipy.special import xlogy
 from support import dense, quiet, write
 
@@ -91,3 +91,12 @@ def test_many_small_batches_cost_little_memory_and_leave_the_dispersion_alone():
     # One float32 array of batches × anchors × genes would take 17 times the room of the effects.
     assert peaks[1] - peaks[0] < 12 * 8 * 500 * 800
     assert max(dispersions) < 0.05
+
+
+def test_the_deviances_are_within_their_bound_after_stages():
+    adata = fitted(typed_counts([[3000, 2000, 980, 20]] * 2, n_genes=800, depth=150), family="poisson")
+    assert len(set(adata.uns["gmf"]["history"]["n_cells"])) > 1
+    seen = adata.var["gmf_dispersion"].to_numpy() > 0
+    exact = poisson_deviance(dense(adata.X)[:, seen], means(adata)[:, seen]).sum(axis=1)
+    np.testing.assert_allclose(adata.obs["gmf_deviance"], exact, rtol=0, atol=2)
+    assert adata.uns["gmf"]["deviance"] == pytest.approx(exact.sum(), rel=2e-4)

@@ -157,7 +157,8 @@ def gmf(
     `varm["gmf_coefficients"]`, `varm["gmf_batch_effects"]`, `obsm["gmf_cell_coefficients"]`
         B and Γ. :func:`scfactor.get.coefficients` gives them with their names.
     `var["gmf_dispersion"]`, `obs["gmf_deviance"]`
-        Each gene's dispersion and each cell's deviance.
+        Each gene's dispersion and each cell's deviance. Where zeros were approximated, the deviance comes from every
+        entry just before the cell's last small step, and is within 2 of its exact value.
     `uns["gmf"]`
         `params`, `converged`, `stop_reason`, `n_iter`, `objective`, `penalty`, `signal_rank` (the components
         that stand above noise), `effective_rank` (those that are not zero), `deviance_explained` (by the

@@ -33,6 +33,8 @@ from scfactor._models.gmf.model.problem import Problem, State, shares_of
 
 # A cell that still moves after so many exact evaluations of its light genes is unlike its anchor.
 _MOST_EVALUATIONS = 2
+# The expansion's error is measured on at least so many cells of a block.
+_PROBED_CELLS = 400
 
 
 class Hessians(NamedTuple):
@@ -195,41 +197,50 @@ def _converge_exactly(
     block: Block, heavy: Block, light: LightBlocks, rows: Rows, task: _Task, anchor: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Move `rows["cells"]` to the exact optimum. It returns the kernel's results, and the expansion's error."""
-    cells, size, start = rows["cells"], len(task.plan.ridge), rows["cells"].copy()
+    cells, size = rows["cells"], len(task.plan.ridge)
+    start, stride = cells.copy(), max(len(cells) // _PROBED_CELLS, 1) if task.effort.near else 1
     # The expansion is no closer than that, so it is no use converging further under it.
     plan = task.plan._replace(tolerance=max(task.plan.tolerance, NEGLIGIBLE))
 
-    def total(losses: np.ndarray) -> float:
-        squares = np.square(cells[:, cells.shape[1] - size :], dtype=float).sum(axis=0)
-        return losses.sum() + 0.5 * float(squares @ plan.ridge)
+    def objective_of(own: np.ndarray, losses: np.ndarray) -> float:
+        squares = np.square(own[:, own.shape[1] - size :], dtype=float).sum(axis=0)
+        return (losses.sum() + 0.5 * float(squares @ plan.ridge)) * len(cells) / len(own)
 
-    # 1. Go most of the way under the expansion round the anchors.
+    # 1. Go most of the way under the expansion round the anchors. If the cells are there, this only probes it.
     rough = plan._replace(max_steps=1 if task.effort.near else ROUGH.max_steps, tolerance=ROUGH.tolerance)
-    out = step_cells(heavy, rows, task.heavy, rough, light_loss(light, rows, cells, anchor, size), cells)
-    expanded = total(out[LOSS])
+    own = cells[::stride].copy() if task.effort.near else cells
+    of_heavy, of_light, of_rows = _some_cells(heavy, light, rows, np.arange(0, len(cells), stride))
+    near = light_loss(of_light, of_rows, own, anchor[::stride].copy(), size)
+    expanded = objective_of(own, step_cells(of_heavy, of_rows, task.heavy, rough, near, own)[LOSS])
 
     # 2. Evaluate the light genes exactly, and finish under an expansion round the cell itself.
-    moving = np.arange(len(cells))
+    moving, out = np.arange(len(cells)), np.empty((UNCONVERGED + 1, len(cells)))
     for _ in range(_MOST_EVALUATIONS):
         own = cells[moving]
         exact = light_loss(light, rows, own, anchor[moving], size, exact=True)
         out[:, moving] = found = step_cells(heavy, rows, task.heavy, plan, exact, own)
-        # A step gains half its decrement. A cell that was not even roughly converged has moved too far to trust.
-        cells[moving], again = own, np.flatnonzero((2 * found[GAIN] > ROUGH.tolerance) | (found[UNCONVERGED] > 0))
-        if not len(moving := moving[again]):
-            return out, total(out[LOSS]) - expanded
-        heavy, light = heavy.take(again), [(expansion, part.take(again)) for expansion, part in light]
-        rows = {name: values[again] for name, values in rows.items()}
+        # A cell that gains more has moved too far to trust that expansion.
+        cells[moving], again = own, np.flatnonzero((found[GAIN] > ROUGH.tolerance) | (found[UNCONVERGED] > 0))
+        moving, (heavy, light, rows) = moving[again], _some_cells(heavy, light, rows, again)
+        if not len(moving):
+            break
 
     # 3. The cells that still move are unlike their anchors. They get exact tiles, and are their own anchors.
     own, outliers = start[moving], block.take(moving)
-    for _ in range(task.effort.max_steps // SHARED_STEPS):
+    for _ in range(task.effort.max_steps // SHARED_STEPS if len(moving) else 0):
         nothing = light_loss([], rows, own, np.arange(len(own)), size)
         out[:, moving] = step_cells(outliers, rows, task.whole, outlier_plan(task.whole, plan, own, rows), nothing, own)
         if not out[UNCONVERGED, moving].any():
             break
     cells[moving] = own
-    return out, total(out[LOSS]) - expanded
+    return out, objective_of(cells[::stride], out[LOSS, ::stride]) - expanded
+
+
+def _some_cells(heavy: Block, light: LightBlocks, rows: Rows, cells: np.ndarray) -> tuple[Block, LightBlocks, Rows]:
+    if len(cells) == heavy.n_rows:
+        return heavy, light, rows
+    parts = [(expansion, part.take(cells)) for expansion, part in light]
+    return heavy.take(cells), parts, {name: values[cells] for name, values in rows.items()}
 
 
 def _rounding_floor(block: Block, side: GeneSide) -> float:
