@@ -181,3 +181,23 @@ def test_distances_lie_between_the_embeddings_and_those_of_standardised_genes():
     own, even = (pdist(values, "sqeuclidean") for values in (points, zscore(scores @ loadings.T)))
     found = pdist(points @ spatial.even_metric(points, scores, loadings, 0.25), "sqeuclidean")
     np.testing.assert_allclose(found, 0.75 * own + 0.25 * even * own.sum() / even.sum(), rtol=1e-4)
+
+
+def test_one_shuffled_section_is_named_and_not_smoothed(fitted):
+    adata, query = tissue(2), tissue(seed=1)
+    for cells in (adata, query):
+        cells.obsm["spatial"][-900:] = cells.obsm["spatial"][-900:][::-1]
+    with pytest.warns(UserWarning, match="no spatial structure in '1'"):
+        fit(adata, section_key="section")
+    with pytest.warns(UserWarning, match="no spatial structure"):
+        sf.tl.project(query, fitted)
+    for cells in (adata[900:], query):
+        unsmoothed = cells.obsm["gmf_own_embedding"] @ cells.uns["gmf"]["spatial"]["transform"]
+        np.testing.assert_allclose(cells.obsm["X_gmf"], unsmoothed, atol=1e-3)
+
+
+def test_coordinates_in_a_modality_are_drawn():
+    adata = tissue()
+    mdata = fit(as_mudata(rna=adata[:, :40], other=adata[:, 40:]))
+    drawn = sf.pl.scores(mdata, basis="spatial", components=1, show=False).collections[0].get_offsets()
+    np.testing.assert_allclose(np.sort(drawn, axis=0), np.sort(adata.obsm["spatial"], axis=0))

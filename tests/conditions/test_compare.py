@@ -267,3 +267,32 @@ def test_interferon_rises_in_every_common_type_of_a_real_study():
     assert set(risen.query("name == 'ISG15'")["group"]) == set(common)
     programs = sf.get.loadings(adata).pipe(lambda own: own / own.sum()).loc["ISG15"].nlargest(2).index
     assert set(risen[risen["name"].isin(programs)]["group"]) == set(common)
+
+
+def test_the_dots_of_a_gene_are_the_counts_that_were_tested(analysed):
+    def dots(adata):
+        return sf.pl.comparison(adata, "gene_0", groups="A", show=False).collections[0].get_offsets()
+
+    adata = analysed.copy()
+    adata.X = adata.X.log1p()
+    with pytest.raises(ValueError, match="counts of 'gene_0' that were compared are gone"):
+        dots(adata)
+    adata.layers["counts"] = analysed.X
+    np.testing.assert_array_equal(dots(adata[:, :5]), dots(analysed))
+
+
+def test_a_comparison_says_that_its_fit_was_replaced(analysed):
+    adata = sf.tl.nmf_regularized(analysed, 2, loss="kl", copy=True)
+    with pytest.warns(UserWarning, match="'nmf' was fitted again"):
+        sf.get.comparison(adata)
+
+
+def test_shallower_cells_in_one_condition_draw_a_warning_for_components():
+    adata = study(changed=False)
+    is_treated = np.repeat((adata.obs["drug"] == "drug").to_numpy(), np.diff(adata.X.indptr))
+    adata.X.data[is_treated] = np.random.default_rng(0).binomial(adata.X.data[is_treated].astype(int), 0.3)
+    adata.X.eliminate_zeros()
+    sf.tl.gmf(adata, 3)
+    with pytest.warns(UserWarning, match="'drug vs none'.*fold in detected genes"):
+        compared(adata)
+    compared(adata, kinds="gene")

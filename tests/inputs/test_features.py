@@ -55,7 +55,7 @@ KINDS = {
     "control": "NegControlProbe_00042 NegControlCodeword_0500 BLANK_0006 Blank-12 NegPrb3 UnassignedCodeword_0001",
     "antibody": "CD4_TotalSeqB CD8a-ADT adt_CD3 anti-human_CD19",
     "peak": "chr1:1000-1500 chrX-1000-1500 chr2_1000_1500",
-    "": "CHTOP NEGR1 LMO2 SGK1 Sgms1 neg-1 HTT HTR2A TAGLN CNTRL PROC ADTRP GRN CHRNA1 BLNK RP11-1000B6.3 MT-CO1",
+    "": "CHTOP NEGR1 LMO2 SGK1 Sgms1 neg-1 adt-1 HTT HTR2A TAGLN CNTRL PROC ADTRP GRN CHRNA1 BLNK RP11-1000B6.3 MT-CO1",
 }
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from scfactor._adata.checks import is_unlogged, require_counts, require_finite
-from scfactor._adata.data import RAW, Data, Modality, has_layer, modalities_of
+from scfactor._adata.data import RAW, Data, Layer, Modality, has_layer, layer_names, modalities_of
 from scfactor._adata.design import factorize, is_quantity
 from scfactor._adata.frames import Keys, as_names, categories, column, flags, spread, text_array
 from scfactor._adata.model import Model
@@ -27,6 +27,7 @@ from scfactor._messages import listing, warn
 from scfactor._models.comparison import SampleDesign, Tests, library_sizes, log_odds, log_rates, moderated_tests
 from scfactor._models.design import group_means
 from scfactor._models.gene_regression import PER_MILLION
+from scfactor._models.novelty import CALIBRATION_CELLS, slope_of, spread_evenly
 
 KINDS = ("component", "abundance", "gene")
 ALL_CELLS = "all"
@@ -35,6 +36,8 @@ _LEAST_MEAN_COUNT = 2
 # Shares of a condition that a fit has removed: from the first its effects are understated, and from the second gone.
 _UNDERSTATED, _ABSORBED = 0.3, 0.9
 _MOST_NUMERIC_GROUPS = 200
+# Cells with so many times as many detected genes have about 1.7 times the counts.
+_OTHER_DEPTH = 1.4
 
 
 @dataclass(frozen=True)
@@ -156,7 +159,11 @@ def genes(study: Study, modality: Modality, runtime: Runtime) -> tuple[list[pd.D
         tests = _scaled(
             moderated_tests(*log_rates(counts[:, tested], own, n_cells, design.levels), design), 1 / np.log(2)
         )
-        more = {"modality": modality.name, "place": modality.places[tested]}
+        more = {
+            "modality": modality.name,
+            "place": modality.places[tested],
+            "mean_count": counts[:, tested].mean(axis=0),
+        }
         names = modality.features.names[tested]
         tables.append(study.rows("gene", study.group_names[group], names, tests, len(samples), **more))
     return tables, libraries
@@ -205,6 +212,27 @@ def _comparable(samples: Samples, fit: Model, cells: Data, covariates: Keys, alo
     return ~absorbed
 
 
+def _warn_if_depths_differ(study: Study, kept: np.ndarray) -> None:
+    """By the genes that some cells detect, which outlast a normalisation."""
+    modality, design = max(study.cells.modalities, key=lambda own: own.adata.n_vars), study.samples.design
+    cells = np.flatnonzero((modality.rows >= 0) & (study.units < study.n_units - 1))
+    cells = spread_evenly(cells[np.argsort(modality.rows[cells])], CALIBRATION_CELLS)
+    if not len(cells) or not (modality.adata.isbacked or modality.adata.X is not None):
+        return
+    depths = np.log1p(np.diff(modality.some_rows(modality.rows[cells])[0].indptr))
+    groups, samples = np.divmod(study.units[cells], len(study.samples.table))
+    for index in np.flatnonzero(kept):
+        own = slice(None) if design.levels is None else np.isin(design.levels[samples], [0, index + 1])
+        values = np.column_stack([depths, design.terms[samples, index] / np.ptp(design.terms[:, index])])[own]
+        values -= group_means(values, groups[own], len(study.group_names))[groups[own]]
+        if (fold := np.exp(abs(slope_of(*values.T)))) > _OTHER_DEPTH:
+            return warn(
+                f"In {study.samples.contrasts[index]!r}, cells of one group differ {fold:.1f}-fold in detected genes. "
+                "Shallow cells have scores nearer to the average, so components can differ by depth alone. Even it out "
+                "with `sc.pp.downsample_counts` and fit again. Genes and abundances are not affected."
+            )
+
+
 def compare(
     adata: Any, fit: Model | None, kinds: list[str], params: dict[str, Any], masks: Mapping[str, Any], runtime: Runtime
 ) -> tuple[dict[str, Any], np.ndarray]:
@@ -225,6 +253,8 @@ def compare(
             raise ValueError(
                 f"Some cells have no scores of {fit.key!r}, as after a join. Fit again, or use `mask_obs`."
             )
+        if not fit.has_usages:
+            _warn_if_depths_differ(study, kept)
         found, means = components(study, fit, values, kept)
         about = {"key": fit.key, "fit_id": fit.origin_id, "names": fit.component_names, "are_shares": fit.has_usages}
         tables, record["components"] = found + tables, about | {"means": means}
@@ -273,6 +303,7 @@ def _finished(table: pd.DataFrame, study: Study, adata: Any, mask_var: Any) -> p
         orders["modality"] = table["modality"].unique()
     texts = {name: categories(pd.Index(order).get_indexer(table[name]), order) for name, order in orders.items()}
     numbers = table[["effect", "se", "pval"]].assign(pval_adj=adjusted, n_samples=table["n_samples"])
+    numbers["mean_count"] = table.get("mean_count", np.nan)
     table = pd.concat([pd.DataFrame(texts), numbers.reset_index(drop=True)], axis=1)
     return table.sort_values(["kind", "contrast", "pval"], kind="stable", ignore_index=True)
 
@@ -290,11 +321,26 @@ def values_by_sample(adata: Any, record: Mapping[str, Any], units: np.ndarray | 
     read = record["genes"]
     at = list(read["modalities"]).index(row.get("modality", ""))
     own = next(own for own in modalities_of(adata, params.get("modality_key")) if own.name == read["modalities"][at])
-    own = own.in_layer(RAW if read["from_raw"][at] else read["layers"][at] or None)
-    own = own.with_all_of_raw(None) if own.layer is RAW and not own.name else own
-    if not (chosen := own.features.names == row["name"]).any():
-        raise KeyError(f"The gene {row['name']!r} is gone from this object.")
+    sizes, group = read["library_sizes"][at], list(record["groups"]).index(row["group"])
+    first = RAW if read["from_raw"][at] else read["layers"][at] or None
+    # The counts may have moved to a layer since.
+    for layer in dict.fromkeys([first, *layer_names(own.adata), RAW]):
+        for sums in _sums_of_gene(own, layer, row["name"], units, sizes.shape):
+            if np.isclose(sums[group, sizes[group] > 0].mean(), row["mean_count"]):
+                return PER_MILLION * sums / np.where(sizes > 0, sizes, np.nan)
+    raise ValueError(
+        f"The counts of {row['name']!r} that were compared are gone from this object. Keep them in a layer."
+    )
+
+
+def _sums_of_gene(modality: Modality, layer: Layer, name: str, units: np.ndarray, shape: tuple[int, int]) -> Any:
+    """Groups × samples, for each feature of that name in the layer."""
+    if not has_layer(modality.adata, layer):
+        return []
+    own = modality.in_layer(layer)
+    own = own.with_all_of_raw(None) if layer is RAW and not own.name else own
+    if not (chosen := (own.features.names == name) & (own.columns >= 0)).any():
+        return []
     with Runtime() as runtime:
-        sums = summarize(own.narrowed(chosen).open(runtime), units + 1, n_cells.size + 1).batch_sums[1:].sum(axis=1)
-    sizes = read["library_sizes"][at]
-    return PER_MILLION * sums.reshape(sizes.shape) / np.where(sizes > 0, sizes, np.nan)
+        sums = summarize(own.narrowed(chosen).open(runtime), units + 1, shape[0] * shape[1] + 1).batch_sums[1:]
+    return sums.T.reshape(-1, *shape)

@@ -24,14 +24,15 @@ _TYPES = {
     GENE: r"^(genes?( ?expression)?|gex|(m|sc|sn)?rna( ?seq)?)$",
 }
 _GAP = r"[-_. ]?"
-# The usual names of single features. Genes such as CHTOP, NEGR1, LMO2, SGK1 and neg-1 must not pass for them.
+# The usual names of single features. Genes such as CHTOP, NEGR1, LMO2, SGK1, adt-1 and neg-1 must not pass for them.
 _NAMES = {
     TAG: rf"hash{_GAP}tag|sample{_GAP}tag|multi{_GAP}seq|(?<![a-z])(hto|cmo|hashing)({_GAP}\d+|[-_. ][a-z0-9]+)\b"
     rf"|(?<![a-z])(hto|cmo){_GAP}\d|[-_. ]hto$|^hash[-_. ]\w+$|(?<![a-z])s?grna|(?<![a-z])guide{_GAP}\d|[-_]guide$"
     rf"|non{_GAP}targeting|[-_]sg{_GAP}\d+$|^(?-i:sg[-_]?[A-Z][A-Z0-9])|^totalseq{_GAP}[abc]?{_GAP}0(25|30)\d$",
     CONTROL: rf"^(neg(ative)?{_GAP}(control|prb|probe)|negative{_GAP}\d+$|blank{_GAP}\d|(system|genomic){_GAP}control"
     rf"|false{_GAP}code|(unassigned|deprecated){_GAP}codeword|intergenic{_GAP}region|antisense_)",
-    ANTIBODY: rf"[-_. ](totalseq{_GAP}[a-d]?|adt|prot(ein)?)$|^(adt|prot|anti{_GAP}(human|mouse))[-_:. ]|\|.*pabo$",
+    ANTIBODY: rf"[-_. ](totalseq{_GAP}[a-d]?|adt|prot(ein)?)$"
+    rf"|^(?!(?-i:adt-\d$))(adt|prot|anti{_GAP}(human|mouse))[-_:. ]|\|.*pabo$",
     PEAK: r"^(chr\w+?|\d{1,2}|[xy])[-_:]\d{3,}[-_:]\d{3,}$",
 }
 _PATTERNS = {kind: re.compile(pattern, re.IGNORECASE | re.MULTILINE) for kind, pattern in _NAMES.items()}

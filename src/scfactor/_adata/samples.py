@@ -97,7 +97,8 @@ def _by_sample(data: Data, name: str, codes: np.ndarray, samples: np.ndarray, sa
     if len(mixed := np.unique(codes[own != own[first][codes]])):
         raise ValueError(
             f"{name!r} varies within the samples {listing(samples[mixed], 4)}, but a sample can have only one value. "
-            f"If each of its values is a sample of its own, pass `sample_key={[*as_names(sample_key), name]}`."
+            f"If its values mark samples that were treated apart, pass `sample_key={[*as_names(sample_key), name]}`. "
+            "A property of single cells cannot be tested in this way."
         )
     return values.iloc[first].rename(name)
 
@@ -124,6 +125,8 @@ def _require_answers(design: SampleDesign, contrasts: list[str], condition: str,
     for index in np.flatnonzero(~paired.answerable):
         if not design.replicated[index]:
             reason = f"each level needs {LEAST_SAMPLES} samples, or the condition cannot be told from the sample"
+            if design.levels is not None and len(contrasts) > 1 and np.sum(design.levels == 0) < LEAST_SAMPLES:
+                reason += ". The reference has only one, so choose another with `reference=`"
         elif not design.identified[index]:
             reason = f"the covariates {given} imply {condition!r}, so their effects cannot be told apart"
         else:

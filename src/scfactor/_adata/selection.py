@@ -120,9 +120,11 @@ def _warn_of_mixed_kinds(modality: Modality) -> None:
         names = features.names[features.is_technical]
         warn(f"`mask_var` includes {len(names):,} hashtags, guides or control probes: {listing(names, 5)}.")
     elif len(kinds) > 1 and not modality.name:
+        odd = features.names[(features.kinds != "") & (features.kinds != GENE)]
         warn(
-            f"The names show features of several kinds, which are taken as one: {listing(kinds)}. Choose one kind "
-            "with `mask_var`, or name the kinds in a column of var, and pass that to `tl.gmf` as `modality_key`."
+            f"Names such as {odd[0]!r} show features of several kinds, which are taken as one: {listing(kinds)}. "
+            "Choose one kind with `mask_var`, or name the kinds in a column of var, and pass that to `tl.gmf` as "
+            "`modality_key`."
         )
 
 

@@ -21,7 +21,7 @@ from scfactor._adata.model import AFTER_JOINING, Field, Model
 from scfactor._adata.nmf.model import Nmf, Programs
 from scfactor._adata.spca.model import SparseComponents
 from scfactor._adata.store import FORMAT_VERSION, in_memory, stored_keys
-from scfactor._messages import listing, unknown
+from scfactor._messages import listing, unknown, warn
 
 M = TypeVar("M", bound=Model)
 MODELS: dict[str, type[Model]] = {
@@ -143,6 +143,8 @@ def load_comparison(adata: AnnData, key: str | None) -> tuple[Mapping[str, Any],
         names, now = table["name"].astype(object), dict(zip(tested["names"], fit.component_names, strict=True))
         table["name"] = categories(*pd.factorize(names.mask(table["kind"] == "component", names.map(now))))
         tested["names"] = fit.component_names
+    elif tested and tested["key"] in fits:
+        warn(f"{tested['key']!r} was fitted again since, so these are not its components. Run `tl.compare` again.")
     units = column(adata, "obs", f"{key}_unit") if has_column(adata, "obs", f"{key}_unit") else None
     return record | {"table": table}, None if units is None else units.fillna(-1).to_numpy(np.int32)
 

@@ -29,8 +29,8 @@ def comparison(adata: AnnData, key: str | None = None, *, kind: str | None = Non
         difference of mean scores or shares for a component. For a numeric condition they are for one unit of it.
     `pval`, `pval_adj`
         The p-value, and that adjusted by Benjamini and Hochberg's method over all rows of its kind and contrast.
-    `n_samples`
-        The samples that the test rests on.
+    `n_samples`, `mean_count`
+        The samples that the test rests on, and a gene's summed counts in the mean one of them.
 
     Examples
     --------

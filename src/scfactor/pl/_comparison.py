@@ -162,14 +162,15 @@ def _volcano(panel: Axes, table: pd.DataFrame, title: str, unit: str, alpha: flo
     panel.scatter(x, y, s=canvas.point_size(None, len(x) * 2), c=colours, linewidths=0, rasterized=True)
     reach, top = 1.35 * np.abs(x).max() or 1, 1.08 * y.max() or 1
     panel.set(xlim=(-reach, reach), ylim=(0, top))
+    panel.locator_params("x", nbins=4)
     named: list[tuple[float, float]] = []
     for name, *place in zip(_labels(table)[called], x[called], y[called], strict=True):
         is_free = all(abs(place[0] - x0) > 0.5 * reach or abs(place[1] - y0) > 0.05 * top for x0, y0 in named)
         if is_free and len(named) < _NAMED_POINTS:
-            side = "left" if place[0] > 0 else "right"
-            panel.text(
-                place[0], place[1], f" {canvas.shorten(name, 14)} ", ha=side, va="center", fontsize=7, parse_math=False
-            )
+            text = f" {canvas.shorten(name, 14)} "
+            fits_outside = abs(place[0]) / reach + 0.04 * len(text) < 1
+            side = "left" if (place[0] > 0) == fits_outside else "right"
+            panel.text(place[0], place[1], text, ha=side, va="center", fontsize=7, parse_math=False)
             named.append((place[0], place[1]))
     canvas.label(
         panel, canvas.shorten(title, 28), f"{unit}, {canvas.shorten(table['contrast'].iloc[0], 24)}", "−log10 p"

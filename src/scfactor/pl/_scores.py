@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
-from scfactor._adata.frames import Keys, as_names, layout
+from scfactor._adata.frames import Keys, as_names, is_mudata, layout
 from scfactor._adata.gmf.model import Gmf
+from scfactor._adata.gmf.tissue import coordinates
 from scfactor._docs import shared_docs
 from scfactor._messages import check_integer
 from scfactor.pl import _canvas as canvas
@@ -80,7 +81,9 @@ def scores(
     )
     cells = some_cells(adata.n_obs, check_integer("max_cells", max_cells))
     size = canvas.point_size(size, len(cells) // n_sections + 1)
-    places, values = layout(adata, basis)[1][cells, :2].astype(float), fit.linear_scores
+    in_a_modality = in_tissue and is_mudata(adata) and not {basis, f"X_{basis}"} & set(adata.obsm)
+    places = coordinates(adata, basis) if in_a_modality else layout(adata, basis)[1]
+    places, values = places[cells, :2].astype(float), fit.linear_scores
     members = [np.flatnonzero(sections.codes[cells] == code) for code in range(n_sections)]
     is_to_scale, columns = in_tissue or n_sections > 1, n_sections if 1 < n_sections <= 4 else None
     axes = canvas.panels(ax, len(chosen) * n_sections, 3.4, 2.9, columns)

@@ -83,7 +83,7 @@ class GmfMethod(Method, Specification):
             return lambda fit: fit.with_values(information=None)
         is_named, smoothing = self.section_key is not None, None if self.smoothing == "auto" else float(self.smoothing)
         sections = as_names(self.section_key) if is_named else self.batch_columns
-        tissue = Tissue.read(data, self.spatial_key, sections, is_named, runtime.n_jobs)
+        tissue = Tissue.read(data, self.spatial_key, sections, None if is_named else "section_key", runtime.n_jobs)
         return lambda fit: tissue.added_to(fit, fit, smoothing, runtime)
 
     def fit(self, data: Data, key: str, runtime: Runtime) -> tuple[Data, Model]:

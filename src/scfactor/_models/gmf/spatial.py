@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 from scipy.spatial import KDTree
 
 from scfactor._engine import Runtime
-from scfactor._models.design import group_means
+from scfactor._models.design import group_means, group_sums
 from scfactor._models.gmf.embedding.pipeline import Shrinkage
 
 N_NEIGHBOURS = 6
@@ -26,6 +26,7 @@ _TRIAL_CELLS, _HELD_OUT = 6000, 1 / 15
 _FOR_DOMAINS = 3.0
 # From so many standard errors on, an axis's autocorrelation counts in full.
 _CLEAR = 3.0
+_TELLING_CELLS = 200
 _COLUMNS_AT_ONCE = 4
 
 
@@ -82,6 +83,18 @@ def autocorrelations(graph: sparse.csr_array, values: np.ndarray, sections: np.n
     """Moran's I of each column."""
     shared, own = _products(graph, values, sections)
     return shared.diagonal() / np.maximum(own.diagonal(), 1e-30)
+
+
+def without_structure(graph: sparse.csr_array, values: np.ndarray, sections: np.ndarray) -> np.ndarray:
+    """Marks the sections that are large enough to tell, and in which no column's Moran's I is beyond chance."""
+    degrees, count = graph.sum(axis=1), sections.max() + 1
+    centred = values - group_means(values, sections, count, degrees).astype(np.float32)[sections]
+    shared, own = (
+        group_sums(centred * each, sections, count) for each in (graph @ centred, centred * degrees[:, None])
+    )
+    squares, totals = (np.bincount(sections, each, count) for each in (graph.power(2).sum(axis=1), degrees))
+    chance = np.sqrt(2 * squares) / np.maximum(totals, 1)
+    return ((shared / (own + 1e-30)).max(axis=1) < (_CLEAR + 1) * chance) & (np.bincount(sections) >= _TELLING_CELLS)
 
 
 def held_out_strength(graph: sparse.csr_array, values: np.ndarray, rng: np.random.Generator) -> float:
