@@ -8,7 +8,7 @@ from grid_support import N_CELLS, N_GENES, RANK, antibodies, cells
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from inputs.calls import assert_same
-from support import as_mudata, dense, quiet, write
+from support import as_mudata, dense, quiet, round_trip, write
 
 import scfactor as sf
 from scfactor._adata.features import Features
@@ -51,7 +51,8 @@ def reference():
 
 
 KINDS = {
-    "tag": "HTO1 HTO_A hto-12 Hashtag3 Hashtag_1_ADT CMO301 SampleTag01_hs sgTP53 TP53_sg1 gRNA_7 Non-Targeting_1",
+    "tag": "HTO1 HTO_A hto-12 Hashtag3 Hashtag_1_ADT CMO301 SampleTag01_hs sgTP53 TP53_sg1 gRNA_7 Non-Targeting_1"
+    " C0251_TotalSeqC Hash1 MULTI_Bar1",
     "control": "NegControlProbe_00042 NegControlCodeword_0500 BLANK_0006 Blank-12 NegPrb3 UnassignedCodeword_0001",
     "antibody": "CD4_TotalSeqB CD8a-ADT adt_CD3 anti-human_CD19",
     "peak": "chr1:1000-1500 chrX-1000-1500 chr2_1000_1500",
@@ -178,3 +179,21 @@ def test_use_raw_finds_the_genes_that_only_raw_has(reference, backed, tmp_path):
     sf.tl.map_programs(query, programs, units="counts", use_raw=True)
     expected = sf.tl.map_programs(cells(), programs, units="counts", copy=True)
     assert_same(query.obsm["X_programs"], expected.obsm["X_programs"])
+
+
+def test_files_and_plots_show_symbols_for_row_numbers(tmp_path):
+    adata = ad.AnnData(cells().X, var={"feature_name": (symbols := list(cells().var_names))})
+    sf.tl.nmf_regularized(adata, RANK, loss="kl")
+    sf.io.write_programs(adata, tmp_path / "programs.tsv")
+    assert list(sf.io.read_programs(tmp_path / "programs.tsv").columns) == symbols
+    assert sf.pl.top_genes(adata, components=1, show=False).get_yticklabels()[0].get_text() in symbols
+
+
+def test_a_small_joint_reference_is_written_and_maps_one_modality(tmp_path):
+    genes = cells()
+    genes.var["highly_variable"], genes.var["note"] = True, "text"
+    genes.obs["half"], genes.obs["age"] = np.arange(N_CELLS) % 2, np.linspace(0, 1, N_CELLS)
+    embedding(mdata := as_mudata(rna=genes, prot=antibodies()), batch_key="rna:half", covariates="rna:age")
+    small = round_trip(sf.get.reference(mdata), tmp_path / "small.h5ad")
+    assert list(small.var["highly_variable"].isna()) == [False] * N_GENES + [True] * antibodies().n_vars
+    np.testing.assert_allclose(projected(genes.copy(), small), projected(as_mudata(rna=genes), mdata), atol=1e-4)

@@ -89,3 +89,9 @@ def test_deviant_genes_judge_a_gene_where_it_was_measured():
     with np.errstate(invalid="ignore"):
         expected = poisson_deviance(values, totals * np.nansum(values, axis=0) / totals.sum(axis=0))
     np.testing.assert_allclose(adata.var["deviance"], np.nansum(expected, axis=0), rtol=1e-6)
+
+
+def test_totals_as_an_offset_draw_a_warning():
+    adata = counts()
+    with pytest.raises(UserWarning, match=r"offset reaches 1,190.*Take its log"):
+        sf.tl.gmf(adata, 2, offset=10.0 * np.arange(adata.n_obs))

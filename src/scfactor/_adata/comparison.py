@@ -222,7 +222,7 @@ def _warn_if_depths_differ(study: Study, kept: np.ndarray) -> None:
     depths = np.log1p(np.diff(modality.some_rows(modality.rows[cells])[0].indptr))
     groups, samples = np.divmod(study.units[cells], len(study.samples.table))
     for index in np.flatnonzero(kept):
-        own = slice(None) if design.levels is None else np.isin(design.levels[samples], [0, index + 1])
+        own = slice(None) if design.levels is None else np.isin(design.levels[samples], [0, int(index) + 1])
         values = np.column_stack([depths, design.terms[samples, index] / np.ptp(design.terms[:, index])])[own]
         values -= group_means(values, groups[own], len(study.group_names))[groups[own]]
         if (fold := np.exp(abs(slope_of(*values.T)))) > _OTHER_DEPTH:

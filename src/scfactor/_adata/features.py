@@ -28,7 +28,8 @@ _GAP = r"[-_. ]?"
 _NAMES = {
     TAG: rf"hash{_GAP}tag|sample{_GAP}tag|multi{_GAP}seq|(?<![a-z])(hto|cmo|hashing)({_GAP}\d+|[-_. ][a-z0-9]+)\b"
     rf"|(?<![a-z])(hto|cmo){_GAP}\d|[-_. ]hto$|^hash[-_. ]\w+$|(?<![a-z])s?grna|(?<![a-z])guide{_GAP}\d|[-_]guide$"
-    rf"|non{_GAP}targeting|[-_]sg{_GAP}\d+$|^(?-i:sg[-_]?[A-Z][A-Z0-9])|^totalseq{_GAP}[abc]?{_GAP}0(25|30)\d$",
+    rf"|non{_GAP}targeting|[-_]sg{_GAP}\d+$|^(?-i:sg[-_]?[A-Z][A-Z0-9])|^totalseq{_GAP}[abc]?{_GAP}0(25|30)\d$"
+    rf"|^[abc]0(25|30)\d{_GAP}totalseq|^(?-i:[Hh]ash)\d+$|^multi{_GAP}bar",
     CONTROL: rf"^(neg(ative)?{_GAP}(control|prb|probe)|negative{_GAP}\d+$|blank{_GAP}\d|(system|genomic){_GAP}control"
     rf"|false{_GAP}code|(unassigned|deprecated){_GAP}codeword|intergenic{_GAP}region|antisense_)",
     ANTIBODY: rf"[-_. ](totalseq{_GAP}[a-d]?|adt|prot(ein)?)$"
@@ -38,7 +39,7 @@ _NAMES = {
 _PATTERNS = {kind: re.compile(pattern, re.IGNORECASE | re.MULTILINE) for kind, pattern in _NAMES.items()}
 # Few names hold any of these, so that most lists need only this one quick search.
 _HINTS = re.compile(
-    r"hash|tag|seq|hto|cmo|sg|grna|guide|target|neg|blank|con|code|inter|anti|adt|prot|\||\d{3}[-_:]\d{3}"
+    r"hash|tag|seq|multi|hto|cmo|sg|grna|guide|target|neg|blank|con|code|inter|anti|adt|prot|\||\d{3}[-_:]\d{3}"
 )
 _ID_COLUMN = re.compile(rf"(\w+:)?((gene|feature|ensembl){_GAP}(gene{_GAP})?ids?(-\d+)?|ensembl|accession|id)", re.I)
 _SYMBOL_COLUMN = re.compile(rf"(\w+:)?((gene|feature){_GAP}(short{_GAP})?(name|symbol)s?|symbols?)", re.I)
@@ -135,6 +136,12 @@ class Features:
     def naming_columns(self) -> list[str]:
         """Those that hold ids or symbols."""
         return [name for name in (self.id_column, self._column(_SYMBOL_COLUMN)) if name is not None]
+
+    def shown_column(self, gene_symbols: str | None) -> str | None:
+        """For plots and files. Row numbers give way to symbols, or to ids if those repeat."""
+        if gene_symbols is not None or not self.are_row_numbers:
+            return gene_symbols
+        return next((name for name in self.naming_columns[::-1] if self.table[name].is_unique), None)
 
     @property
     def text_columns(self) -> list[str]:

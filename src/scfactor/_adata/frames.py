@@ -47,7 +47,15 @@ def categories(codes: np.ndarray, names: Any) -> pd.Categorical:
 
 
 def has_column(adata: AnnData, axis: str, name: str) -> bool:
-    return name in getattr(adata, axis).columns or bool(_modality_columns(adata, axis, name))
+    return _own_name(adata, axis, name) in getattr(adata, axis).columns or bool(_modality_columns(adata, axis, name))
+
+
+def _own_name(data: Any, axis: str, name: Any) -> Any:
+    """A joint fit's `"rna:sample"` is `"sample"` in an object of one modality."""
+    columns = getattr(data, axis).columns
+    if is_mudata(data) or not isinstance(name, str) or name in columns or name.partition(":")[2] not in columns:
+        return name
+    return name.partition(":")[2]
 
 
 def _modality_columns(data: Any, axis: str, name: Any) -> dict[str, pd.Series]:
@@ -75,7 +83,7 @@ def own_positions(data: Any, axis: str, modality: str) -> np.ndarray:
 
 def column(adata: AnnData, axis: str, name: str) -> pd.Series:
     """`adata.obs[name]` or `adata.var[name]`, in memory. A MuData object's modalities are asked too."""
-    frame = getattr(adata, axis)
+    frame, name = getattr(adata, axis), _own_name(adata, axis, name)
     if parts := _modality_columns(adata, axis, name):
         placed = [pd.Series(own.array).reindex(own_positions(adata, axis, key)) for key, own in parts.items()]
         values = placed[0].reset_index(drop=True)

@@ -97,10 +97,16 @@ def fit_alone(adata: AnnData, fit: Model) -> AnnData:
     """A new object with all cells and the fitted features, which holds that fit and the columns of `var`."""
     stored, genes = _Stored(adata, fit.key, _Record(fit.key, in_memory(adata.uns[fit.key]))), fit.genes
     obs = {name: column(adata, "obs", name).array for name in stored.written("obs")}
-    table = fit.features.table
+    table = fit.features.table.iloc[genes]
+    table = table[[name for name in table.columns if isinstance(name, str)]].copy()
+    # A column that only some modalities have has gaps, which h5ad cannot hold among objects.
+    for name, values in table.items():
+        if values.dtype == object and values.hasnans:
+            is_flag = pd.api.types.infer_dtype(values) == "boolean"
+            table[name] = values.astype("boolean").array if is_flag else categories(*pd.factorize(values))
     return AnnData(
         obs=pd.DataFrame(obs, index=pd.Index(adata.obs_names), copy=True),
-        var=table[[name for name in table.columns if isinstance(name, str)]].iloc[genes].copy(),
+        var=table,
         obsm={name: np.array(stored.matrix("obsm", name)) for name in stored.written("obsm")},
         varm={name: stored.matrix("varm", name)[genes] for name in stored.written("varm")},
         uns={fit.key: deepcopy(in_memory(adata.uns[fit.key]))},

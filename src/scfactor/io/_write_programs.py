@@ -77,6 +77,7 @@ def write_programs(
 
 
 def _table_of(fit: Model, gene_symbols: str | None) -> pd.DataFrame:
+    gene_symbols = fit.features.shown_column(gene_symbols)
     if isinstance(fit, Nmf):
         return portable_table(fit, gene_symbols)
     return pd.DataFrame(fit.loadings[fit.genes].T, fit.component_names, fit.features.spelt(gene_symbols)[fit.genes])

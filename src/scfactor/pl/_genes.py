@@ -69,6 +69,7 @@ def top_genes(
     """
     fit = load_fit(adata, key)
     names = [fit.component_names[index] for index in choose(fit, components, canvas.n_panels(ax, 12))]
+    gene_symbols = fit.features.shown_column(gene_symbols)
     table = get.top_genes(
         adata, fit.key, by=by, modality=modality, n_genes=n_genes, direction=direction, gene_symbols=gene_symbols
     )

@@ -15,6 +15,7 @@ from scfactor._adata.frames import aligned, column, has_column, spread
 from scfactor._adata.selection import for_modality
 from scfactor._engine import BlockSource, LocalSource, Runtime
 from scfactor._engine.joined import ConstantRows, JoinedReader, PlacedReader
+from scfactor._engine.simd import EXP_LIMIT
 from scfactor._engine.summary import Summary, summarize
 from scfactor._messages import listing, unknown, warn
 from scfactor._models.design import Design
@@ -168,6 +169,8 @@ class Reading:
         is_joint: bool,
     ) -> Reading:
         """It checks the values. Beside other modalities, zeros can mean that a cell or a batch was not measured."""
+        if likelihood.is_log_counts and np.ptp(offsets := exposure.of_cells("offset", 1)) > EXP_LIMIT:
+            warn(f"The offset reaches {np.abs(offsets).max():,.0f}, but is added to the mean's log. Take its log.")
         by_entry, present = exposure.layer_summary(modality, "weights", runtime), modality.rows >= 0
         all_count = exposure.of_cells("weights", len(present)).all() and (by_entry is None or by_entry.gene_min.all())
         entries = Entries(modality, exposure, design, runtime, present, not all_count)
