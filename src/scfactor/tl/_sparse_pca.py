@@ -31,7 +31,7 @@ def sparse_pca(
     scale: bool = False,
     n_samples: int | None = None,
     max_iter: int = 500,
-    tol: float = 1e-5,
+    tol: float = 5e-5,
     layer: str | None = None,
     use_raw: bool | None = None,
     mask_var: Mask = DEFAULT_MASK,
