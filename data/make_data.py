@@ -7,11 +7,12 @@ from functools import partial
 from pathlib import Path
 
 import anndata as ad
+import numpy as np
 import scanpy as sc
 
 import scfactor as sf
 
-VERSION = 2
+VERSION = 3
 """The format of the stored fits. A new format gets new files, and the old ones stay to be tested."""
 
 
@@ -30,6 +31,13 @@ def stored_fits() -> ad.AnnData:
     adata.var["kind"] = ["first"] * 60 + ["second"] * 20
     joint = {"modality_key": "kind", "family": {"second": "zinb"}, "key_added": "joint"}
     sf.tl.gmf(adata, 3, layer="counts", batch_key="batch", progress=False, **joint)
+    place = np.random.default_rng(0).random((adata.n_obs, 2))
+    adata.obsm["spatial"] = place + np.column_stack([adata.obs["cell_type"].cat.codes, np.zeros(adata.n_obs)])
+    sf.tl.gmf(adata, 3, layer="counts", batch_key="batch", spatial_key="spatial", key_added="tissue", progress=False)
+    sf.tl.name_components(adata, {1: "first"}, "topics")
+    adata.obs["sample"] = np.arange(adata.n_obs) % 6
+    adata.obs["treated"] = adata.obs["sample"] < 3
+    sf.tl.compare(adata, "treated", sample_key="sample", groupby="cell_type", key="topics", progress=False)
     if adata.uns["gmf"]["format_version"] != VERSION:
         raise SystemExit(f"scfactor no longer writes format {VERSION}. Raise VERSION, and keep the old files.")
     return adata
@@ -41,6 +49,7 @@ def main(folder: Path) -> None:
         raise SystemExit(f"The fits of format {VERSION} stand for users' files, and are never written again.")
     fits = stored_fits()
     fits.write_h5ad(folder / f"fits_v{VERSION}.h5ad")
+    sf.get.reference(fits, "cell_type", "gmf").write_h5ad(folder / f"reference_v{VERSION}.h5ad")
     with tempfile.TemporaryDirectory() as scratch:
         fits.write_zarr(Path(scratch, "fits.zarr"))
         shutil.make_archive(str(folder / f"fits_v{VERSION}.zarr"), "zip", Path(scratch, "fits.zarr"))

@@ -12,7 +12,7 @@ import scfactor as sf
 FITS = ["gmf", "sparse_pca", "ebcd", "nmf"]
 
 
-@pytest.fixture(scope="module", params=["v1.h5ad", "v1.zarr.zip", "v2.h5ad", "v2.zarr.zip"])
+@pytest.fixture(scope="module", params=[f"v{version}.{kind}" for version in (1, 2, 3) for kind in ("h5ad", "zarr.zip")])
 def stored(request, tmp_path_factory):
     path = ROOT / "data" / f"fits_{request.param}"
     if path.suffix == ".h5ad":
@@ -114,3 +114,17 @@ def test_the_kinds_of_fit_that_format_2_added(stored):
         assert np.linalg.norm(query.obsm[key] - stored.obsm[key]) < 0.02 * np.linalg.norm(stored.obsm[key])
     assert len(sf.get.top_genes(stored, "topics", by="zscore", n_genes=2)) == 6
     assert sf.get.fitted(stored, "joint", modality="second").shape == (240, 20)
+
+
+def test_what_format_3_added(stored):
+    if "tissue" not in stored.uns:
+        pytest.skip("formats 1 and 2 have none")
+    query = new_cells(stored)
+    query.obsm["spatial"] = stored.obsm["spatial"]
+    sf.tl.project(query, stored, "tissue")
+    assert np.linalg.norm(query.obsm["tissue"] - stored.obsm["tissue"]) < 0.02 * np.linalg.norm(stored.obsm["tissue"])
+    assert sf.get.usages(stored, "topics").columns[0] == "first"
+    assert set(sf.get.comparison(stored)["kind"]) == {"component", "abundance", "gene"}
+    assert len(sf.pl.comparison(stored, "first", show=False)) == 3
+    sf.tl.transfer_labels(query, ad.read_h5ad(ROOT / "data" / "reference_v3.h5ad"), "cell_type")
+    assert np.mean(query.obs["cell_type_predicted"].astype(str) == stored.obs["cell_type"].astype(str)) > 0.9
