@@ -63,7 +63,7 @@ def agreement(points: np.ndarray, domain: pd.Series) -> dict[str, float]:
         )
     sc.pp.neighbors(work, use_rep="points", transformer="sklearn")
     leiden = []
-    for resolution in (0.01, 0.03, 0.1, 0.3, 0.8):
+    for resolution in (0.05, 0.1, 0.2, 0.4, 0.8):
         sc.tl.leiden(work, resolution=resolution, flavor="igraph", n_iterations=2)
         leiden.append(adjusted_rand_score(domain, work.obs["leiden"]))
     return {"k-means": np.mean(kmeans), "Leiden": max(leiden)}

@@ -126,5 +126,8 @@ def test_what_format_3_added(stored):
     assert sf.get.usages(stored, "topics").columns[0] == "first"
     assert set(sf.get.comparison(stored)["kind"]) == {"component", "abundance", "gene"}
     assert len(sf.pl.comparison(stored, "first", show=False)) == 3
-    sf.tl.transfer_labels(query, ad.read_h5ad(ROOT / "data" / "reference_v3.h5ad"), "cell_type")
-    assert np.mean(query.obs["cell_type_predicted"].astype(str) == stored.obs["cell_type"].astype(str)) > 0.9
+    small, whole = (
+        sf.tl.transfer_labels(new_cells(stored), reference, "cell_type", "gmf", copy=True).obs["cell_type_predicted"]
+        for reference in (ad.read_h5ad(ROOT / "data" / "reference_v3.h5ad"), stored)
+    )
+    assert np.mean(small == whole) > 0.97

@@ -26,6 +26,8 @@ _TRIAL_CELLS, _HELD_OUT = 6000, 1 / 15
 _FOR_DOMAINS = 3.0
 # From so many standard errors on, an axis's autocorrelation counts in full.
 _CLEAR = 3.0
+# Without a little of its own, a cell's nearest in the embedding are those beside it, and Leiden finds only patches.
+_OWN_SHARE = 0.1
 _TELLING_CELLS = 200
 _COLUMNS_AT_ONCE = 4
 
@@ -184,7 +186,8 @@ class Domains(NamedTuple):
 
     def apply(self, graph: sparse.csr_array, points: np.ndarray, runtime: Runtime) -> np.ndarray:
         def smoothed(own: slice) -> np.ndarray:
-            return smooth(graph, points[:, own], self.smoothing) if self.smoothing else points[:, own]
+            shared = smooth(graph, points[:, own], self.smoothing) if self.smoothing else points[:, own]
+            return shared + _OWN_SHARE * (points[:, own] - shared)
 
         return np.hstack(runtime.map_ranges(smoothed, points.shape[1], _COLUMNS_AT_ONCE)) @ self.transform
 
