@@ -7,7 +7,6 @@ from contextlib import suppress
 import anndata as ad
 import dask.array as da
 import h5py
-import mudata
 import numpy as np
 import pytest
 from large_support import read_lazy
@@ -133,6 +132,8 @@ def test_our_own_handle_may_write_anything_but_the_matrix(form, wrap, tmp_path):
 def test_a_fit_whose_file_is_overwritten_stores_nothing(kind, tmp_path, monkeypatch):
     old, new = tmp_path / f"old.{kind}", tmp_path / f"new.{kind}"
     with quiet(""):
+        import mudata
+
         for path, values in ((old, OLD), (new, NEW)):
             adata = ad.AnnData(sparse.csr_matrix(values))
             parts = {"rna": adata[:, :30].copy(), "prot": adata[:, 30:].copy()}
