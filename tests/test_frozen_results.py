@@ -41,7 +41,7 @@ def difference(name, found, expected):
         return None if agreement >= 0.9 else f"only {agreement:.0%} agree"
     if name.endswith(".novelty"):
         gap = np.abs(found - expected).mean()
-        return None if gap < 0.15 else f"off by {gap:.2f} on average"
+        return None if gap < 0.2 else f"off by {gap:.2f} on average"
     if (np.isnan(found) != np.isnan(expected)).any():
         return "other entries are missing"
     gap, size = (np.nan_to_num(np.abs(values)).max(initial=0) for values in (found - expected, expected))

@@ -1,4 +1,4 @@
-"""What sparse PCA, EBCD and NMF share: a cell is a sum of components, and its novelty comes from its residual."""
+"""What sparse PCA, EBCD and NMF share: a cell is a sum of components, and is novel by its residual and place."""
 
 from typing import Any
 
@@ -9,7 +9,9 @@ from scfactor._adata.query import Query
 from scfactor._engine import BlockSource
 from scfactor._engine.summary import Summary
 from scfactor._models.design import Design
-from scfactor._models.novelty import LinearModel, beyond_protocol, percentiles, protocol_leeway, standardized
+from scfactor._models.nmf.markers import fractions
+from scfactor._models.novelty import LinearModel, percentiles, standardized
+from scfactor._models.surroundings import linear_novelty
 
 # A new batch is centred on its own cells as far as it has more than this many.
 _PRIOR_CELLS = 20
@@ -58,6 +60,13 @@ class LinearFactors(Model):
             return None
         own, usual = misfit.by_cell - usual["slope"] * misfit.detection, np.asarray(usual["by_cell"])
         own, usual = standardized(own, usual), standardized(usual, usual)
-        if (points := self.reference_points) is not None:
-            own = beyond_protocol(own, usual, design.batch, protocol_leeway(scores, points, design.batch))
-        return np.where(summary.empty_cells, 1.0, percentiles(own, usual))
+        if (points := self.reference_points) is None:
+            found = percentiles(own, usual)
+        else:
+            places, is_new = self._places(scores), design.batch >= max(n_known, 1)
+            found = linear_novelty(places, own, design.batch, is_new, self._places(points), usual, source.runtime)
+        return np.where(summary.empty_cells, 1.0, found)
+
+    def _places(self, scores: np.ndarray) -> np.ndarray:
+        """Usages grow with a cell's depth, and their noise with them. The roots of their shares do not."""
+        return np.sqrt(fractions(scores)) if self.has_usages else scores

@@ -17,7 +17,7 @@ _TINY = 1e-30
 # The mean of n residuals has 1/n of their squares by chance, and seldom more than this over n.
 _CHANCE = 3.0
 # The most deviations that are put down to a batch's protocol, where it has these shares of the reference's make-up.
-_MOST_TECHNICAL, _OVERLAPS, _N_REGIONS = (0.5, 6.0), (0.25, 0.5), 16
+_MOST_TECHNICAL, _OVERLAPS, _N_REGIONS = (0.5, 6.0), (1 / 3, 0.5), 16
 
 
 def spread_evenly(cells: np.ndarray, most: int) -> np.ndarray:
@@ -61,13 +61,16 @@ def protocol_leeway(points: np.ndarray, reference: np.ndarray, batch: np.ndarray
     """By cell: how many deviations of its oddness may be put down to its batch's protocol.
 
     They are many if the batch is spread like the `reference`. One that lies in one place may be new as a whole.
+    Cells that the fit knows nothing of land in its middle, so a region counts by its share of the variance.
     """
     reference = spread_evenly(reference, CALIBRATION_CELLS)
     centres = region_centres(reference, _N_REGIONS)
     places, n_regions = batch * len(centres) + nearest(points, centres), len(centres)
     sizes = np.bincount(places, minlength=(batch.max() + 1) * n_regions).reshape(-1, n_regions)
     theirs = np.bincount(nearest(reference, centres), minlength=n_regions) / len(reference)
-    overlaps = np.minimum(sizes / (sizes.sum(axis=1, keepdims=True) + n_regions), theirs).sum(axis=1)
+    weights = np.square(centres - theirs @ centres).sum(axis=1) + _TINY
+    shared = np.minimum(sizes / (sizes.sum(axis=1, keepdims=True) + n_regions), theirs)
+    overlaps = shared @ weights / (theirs @ weights)
     return np.interp(overlaps, _OVERLAPS, _MOST_TECHNICAL)[batch]
 
 

@@ -6,15 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scfactor._engine import Runtime
 from scfactor._models.gmf.kernels.sweep import Sweep
 from scfactor._models.gmf.markers import marker_folds
 from scfactor._models.gmf.model.problem import Problem, State
 from scfactor._models.gmf.model.sampling import leverage
-from scfactor._models.neighbours import Index, nearest_cells
+from scfactor._models.neighbours import Index
 from scfactor._models.novelty import (
     CALIBRATION_CELLS,
-    batch_quantiles,
     beyond_protocol,
     percentiles,
     protocol_leeway,
@@ -22,15 +20,13 @@ from scfactor._models.novelty import (
     spread_evenly,
     standardized,
 )
+from scfactor._models.surroundings import N_NEIGHBOURS, crowding, draw_landmarks, safe_log
 
-_N_NEIGHBOURS, _MOST_REFERENCE_CELLS = 10, 16_384
 # Deviance varies much within a type, so it counts for little until it is this many deviations above its trend.
 _MISFIT_WEIGHT, _CLEAR_MISFIT = 0.15, 4.0
 _LEAST_DEVIATION = 0.02
 # Each unit of the markers' log fold beyond the least counts as so many deviations.
 _LEAST_FOLD, _MARKER_WEIGHT = 1.0, 2.5
-# An e-fold by which a cell is nearer to others of the query than to the reference counts as so many deviations.
-_CROWDING_WEIGHT = 10.0
 
 
 class DevianceTrend(NamedTuple):
@@ -43,14 +39,14 @@ class DevianceTrend(NamedTuple):
     @classmethod
     def fit(cls, last: Sweep, active: np.ndarray) -> DevianceTrend:
         cells = spread_evenly(np.flatnonzero(active), 10 * CALIBRATION_CELLS)
-        x, y = _log(last.cell_information[cells]), _log(last.cell_losses[cells])
+        x, y = safe_log(last.cell_information[cells]), safe_log(last.cell_losses[cells])
         slope = slope_of(y, x)
         return cls(slope, np.mean(y - slope * x), max(np.std(y - slope * x), _LEAST_DEVIATION))
 
     def misfit(self, last: Sweep, loss_share: float = 1.0, information_share: float = 1.0) -> np.ndarray:
         """In deviations above the line. The shares are those of the genes at hand."""
-        expected = self.intercept + self.slope * _log(last.cell_information / information_share)
-        return ((_log(last.cell_losses / loss_share) - expected) / self.deviation).astype(np.float32)
+        expected = self.intercept + self.slope * safe_log(last.cell_information / information_share)
+        return ((safe_log(last.cell_losses / loss_share) - expected) / self.deviation).astype(np.float32)
 
 
 def typical_losses(information: np.ndarray) -> np.ndarray:
@@ -79,20 +75,18 @@ def novelty(
     """The share of the reference's cells, or of the `usual` ones, that are explained better than each of the query."""
     active, runtime = np.flatnonzero(reference.scores.any(axis=1)), problem.source.runtime
     is_complete = usual is None
-    usual, landmarks = (
-        usual or reference.of_rows(spread_evenly(active, CALIBRATION_CELLS)),
-        _landmarks(reference, active),
-    )
+    usual = usual or reference.of_rows(spread_evenly(active, CALIBRATION_CELLS))
+    landmarks = reference.of_rows(active[draw_landmarks(leverage(reference.scores)[active])])
     index = Index(landmarks.coordinates, runtime)
 
     def gaps(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         """To the neighbours in the embedding, and to their mean in the scores; and that mean."""
-        near = index.nearest(cells.coordinates, _N_NEIGHBOURS, others=True)
+        near = index.nearest(cells.coordinates, N_NEIGHBOURS, others=True)
         centres = near.means(landmarks.scores)
         apart = runtime.map_ranges(
             lambda rows: np.linalg.norm(cells.scores[rows] - centres[rows], axis=1), len(centres), CALIBRATION_CELLS
         )
-        return _log(np.array([near.distances.mean(axis=1), np.concatenate(apart)])), centres
+        return safe_log(np.array([near.distances.mean(axis=1), np.concatenate(apart)])), centres
 
     (usual_gaps, _), (query_gaps, centres) = gaps(usual), gaps(query)
 
@@ -108,33 +102,6 @@ def novelty(
     found = oddness(query_gaps, beyond_protocol(query.misfit, usual.misfit, batch, leeway), folds)
     # Cells that lack a modality may well gather between two types that only it tells apart.
     if is_complete:
-        found += _crowding(query.coordinates, query_gaps[0], found, batch, runtime)
+        found += crowding(query.coordinates, query_gaps[0], found, batch, runtime)
     expected = oddness(usual_gaps, usual.misfit, usual_folds)
     return percentiles(beyond_protocol(found, expected, batch, leeway), expected)
-
-
-def _crowding(
-    points: np.ndarray, gaps: np.ndarray, oddness: np.ndarray, batch: np.ndarray, runtime: Runtime
-) -> np.ndarray | float:
-    """Stray cells are common. Odd cells that are nearer to each other than to the reference, by its `gaps`, are not."""
-    some = spread_evenly(np.flatnonzero(points.any(axis=1)), _MOST_REFERENCE_CELLS)
-    if len(some) <= _N_NEIGHBOURS:
-        return 0.0
-    peers = nearest_cells(points[some], points, _N_NEIGHBOURS, runtime, others=True)
-    excess = peers.means((gaps - _log(peers.distances.mean(axis=1)))[some])
-    # The query's size draws all its cells together, and a type that is merely commoner in it is not odd.
-    excess -= batch_quantiles(excess, batch, 0.5)
-    return _CROWDING_WEIGHT * np.clip(excess, 0, 1) * np.clip(peers.means(oddness[some]), 0, 1)
-
-
-def _landmarks(reference: Cells, active: np.ndarray) -> Cells:
-    """Of a large reference a sample, in which remote cells are favoured so that rare types keep some."""
-    if len(active) > _MOST_REFERENCE_CELLS:
-        remoteness = leverage(reference.scores)[active]
-        lots = np.random.default_rng(0).exponential(size=len(active)) / (remoteness + remoteness.mean())
-        active = np.sort(active[np.argpartition(lots, _MOST_REFERENCE_CELLS)[:_MOST_REFERENCE_CELLS]])
-    return reference.of_rows(active)
-
-
-def _log(values: np.ndarray) -> np.ndarray:
-    return np.log(np.maximum(values, 1e-12), dtype=float)
