@@ -29,7 +29,7 @@ def forks():
     """Fork while another thread holds the compiler, while it fits, and afterwards."""
     from numba.core.compiler_lock import global_compiler_lock
 
-    importlib.import_module("inputs.calls")
+    importlib.import_module("inputs.calls").counts()  # pyarrow holds a lock of its own during its first use
     warnings.filterwarnings("ignore", ".*fork")
     compiling, enough = threading.Event(), threading.Event()
 
