@@ -1,6 +1,8 @@
 import gc
 import os
 import sys
+import zlib
+from collections import Counter
 
 import matplotlib
 import pytest
@@ -36,7 +38,23 @@ def pytest_configure(config):
         config.option.dist, config.option.loadscopereorder = "loadfile", False
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    meaning = "Run every test, but only this half of the later cases of one that has many."
+    parser.addoption("--half", type=int, choices=[0, 1], help=meaning)
+
+
+def in_half(items, half):
+    seen = Counter()
+    for item in items:
+        seen[test := item.nodeid.partition("[")[0]] += 1
+        # By place, since names can differ between Pythons, and hashed, so that no parameter always falls to one half.
+        if seen[test] == 1 or zlib.crc32(f"{test}{seen[test]}".encode()) >> 7 & 1 == half:
+            yield item
+
+
+def pytest_collection_modifyitems(config, items):
     """While one worker compiles the kernels of gmf, the other compiles the rest, and the slowest files come early."""
+    if config.option.half is not None:
+        items[:] = in_half(items, config.option.half)
     first = ["test_skipped_zeros.py", "spca", "nmf", "test_engine.py", "gmf", "large", "test_processes.py"]
     items.sort(key=lambda item: next((at for at, name in enumerate(first) if name in item.path.parts[-2:]), len(first)))

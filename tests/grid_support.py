@@ -55,6 +55,7 @@ GMF_ROWS = {
         "gene_intercept": False,
         "cell_intercept": False,
         "solver": "sgd",
+        "sgd_control": {"cells": 256},
         "parametrization": "B3",
     },
     "proportions": {"family": "binomial", "link": "probit", "weights": "trials", "solver": "airwls"},

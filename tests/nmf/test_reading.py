@@ -40,7 +40,7 @@ def test_a_cell_that_is_half_and_half(world, recipe, tmp_path):
 
 
 def test_a_file_knows_what_it_needs(world, tmp_path):
-    logged = sc.pp.log1p(world[0], copy=True)
+    sc.pp.log1p(logged := world[0].copy())
     sf.tl.nmf_regularized(logged, 3, scale=True)
     sf.io.write_programs(logged, tmp_path / "p.tsv")
     with pytest.warns(UserWarning, match="the fit read logged values"):
@@ -88,7 +88,7 @@ def test_gene_tables_are_the_regressions(planted, batch_key, tmp_path):
 
 
 def test_genes_against_scores_are_correlations(planted):
-    adata = sc.pp.log1p(planted(), copy=True)
+    sc.pp.log1p(adata := planted())
     sf.tl.sparse_pca(adata, 3)
     sf.tl.rank_genes(adata)
     expected = np.corrcoef(dense(adata.X).T, adata.obsm["X_sparse_pca"].T)[:60, 60:]
