@@ -4,7 +4,6 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-import scanpy as sc
 from hypothesis import given
 from hypothesis import strategies as st
 from inputs.calls import tolerant
@@ -125,8 +124,7 @@ def test_logs_of_tpm_are_named():
 
 def test_a_record_of_log1p_decides_nothing():
     adata = cells(np.minimum(COUNTS, 15) * np.random.default_rng(0).uniform(0.7, 1, COUNTS.shape))
-    adata.layers["logs"] = adata.X.copy()
-    sc.pp.log1p(adata, layer="logs")
+    adata.layers["logs"], adata.uns["log1p"] = np.log1p(adata.X), {"base": None}
     assert sf.pp.deviant_genes(adata, 10, copy=True).var["highly_variable"].sum() == 10
 
 

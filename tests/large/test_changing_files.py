@@ -152,7 +152,7 @@ def test_a_fit_whose_file_is_overwritten_stores_nothing(kind, tmp_path, monkeypa
 
 
 def dense_store(values, path):
-    with quiet(""):
+    with quiet(""), ad.settings.override(auto_shard_zarr_v3=False):
         ad.AnnData(values).write_zarr(path, chunks=(500, 10))
     return path
 

@@ -53,7 +53,7 @@ def test_the_classifier_is_scikit_learns_ridge_regression(monkeypatch):
     values = rng.poisson(rng.uniform(0.5, 2, (3, 15))[codes])
     found = Classifier.fit(block_of(values), False, codes, weights, 3).guess(block_of(values))
     scaled = values / np.sqrt(values.var(axis=0) + values.var(axis=0).mean())
-    peer = LogisticRegression(C=1 / classifier._RIDGE, tol=1e-8).fit(scaled, codes, weights / weights.mean())
+    peer = LogisticRegression(tol=1e-8).fit(scaled, codes, weights / weights.mean() / classifier._RIDGE)
     np.testing.assert_allclose(found.chances, np.take_along_axis(peer.predict_proba(scaled), found.codes, 1), atol=0.01)
 
 

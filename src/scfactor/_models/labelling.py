@@ -10,8 +10,8 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 from scipy.special import expit, logit, ndtri
-from sklearn.linear_model import LogisticRegression
 
 from scfactor._engine import Block, Runtime
 from scfactor._models.classifier import Classifier, Guesses, has_values
@@ -173,8 +173,13 @@ def _calibration(shares: np.ndarray, right: np.ndarray) -> np.ndarray:
     shares = np.concatenate([shares, _PRIOR_SHARES, _PRIOR_SHARES])
     weights = np.concatenate([np.ones(len(right)), _PRIOR_CELLS * _PRIOR_SHARES, _PRIOR_CELLS * (1 - _PRIOR_SHARES)])
     right = np.concatenate([right, np.repeat([True, False], len(_PRIOR_SHARES))])
-    curve = LogisticRegression(C=np.inf).fit(_clarity(shares)[:, None], right, weights)
-    return np.array([curve.coef_[0, 0], curve.intercept_[0]])
+    design = np.column_stack([_clarity(shares), np.ones(len(shares))])
+
+    def loss(line: np.ndarray) -> tuple[float, np.ndarray]:
+        eta = design @ line
+        return weights @ (np.logaddexp(0, eta) - right * eta), (weights * (expit(eta) - right)) @ design
+
+    return minimize(loss, np.array([1.0, 0.0]), jac=True, method="L-BFGS-B").x
 
 
 def familiarity(novelty: np.ndarray, peers: Peers) -> np.ndarray:
