@@ -220,7 +220,7 @@ def transfer_labels(case, data):
 @reads("tl.rank_genes")
 def rank_genes(case, data):
     """Also the genes that were not fitted get the slopes of a plain regression."""
-    with quiet("pull"):
+    with quiet("pull", "inplace keyword"):
         data = sf.tl.rank_genes(data, case.key, copy=True)
     found = sf.get.loadings(data, case.key, kind="zscore")
     assert list(found.index) == list(data.var_names)
@@ -257,7 +257,7 @@ def write_programs(case, data):
 
 @reads("tl.name_components")
 def name_components(case, data):
-    with quiet("pull"):
+    with quiet("pull", "inplace keyword"):
         found = sf.get.scores(sf.tl.name_components(data, {1: "first"}, case.key, copy=True), case.key)
     np.testing.assert_array_equal(found["first"], sf.get.scores(data, case.key).iloc[:, 0])
     return found
@@ -266,7 +266,7 @@ def name_components(case, data):
 @reads("tl.compare")
 def compare(case, data):
     """With the types as conditions, the means of the samples give back those of the cells."""
-    with quiet("pull"):
+    with quiet("pull", "inplace keyword"):
         data = data.copy()
     data.obs["part"] = np.arange(N_CELLS) // 30
     sf.tl.compare(data, "type", sample_key=["type", "part"], key=case.key, kinds="component")
@@ -279,7 +279,7 @@ def compare(case, data):
 
 @reads("warm start", is_gmf)
 def warm_start(case, data):
-    with quiet("pull"):
+    with quiet("pull", "inplace keyword"):
         again = case.fit(data.copy(), init=case.key, key_added="again", n_comps=data.varm[case.key].shape[1])
     means = sf.get.fitted(again, "again")
     assert_near(means, result(case, "get.fitted")["means"], 0.05)
