@@ -8,7 +8,7 @@ import scfactor as sf
 print("Loading 700 blood cells.", flush=True)
 adata = sf.datasets.pbmc68k()
 
-print("Fitting the count model. The first run compiles its code, for about half a minute.", flush=True)
+print("Fitting the count model. The first run compiles its code, for up to half a minute.", flush=True)
 sf.tl.gmf(adata, 30)
 
 print("Finding neighbours, clusters and the UMAP. umap-learn compiles first, which can take minutes.", flush=True)

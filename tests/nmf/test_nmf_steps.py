@@ -116,7 +116,9 @@ def test_nnls_reaches_scipys_objective_with_collinear_and_zero_programs(method, 
     programs = np.vstack([np.zeros(n_genes), random.permutation(np.vstack([base, copies]))])
     cells = random.poisson(random.random((30, 6)) @ base * 3).astype(float)
     usages = solve(programs, cells, method)
-    best = np.array([optimize.nnls(programs.T, cell, maxiter=10_000)[1] for cell in cells])
+    # The residual that SciPy 1.15 reports is not that of its solution, where programs are collinear.
+    best = np.array([optimize.nnls(programs.T, cell, maxiter=10_000)[0] for cell in cells])
+    best = np.linalg.norm(cells - best @ programs, axis=1)
     assert np.all(np.sum((cells - usages @ programs) ** 2, axis=1) <= best**2 + 1e-7 * np.sum(cells**2, axis=1))
     assert not usages[:, 0].any()
 

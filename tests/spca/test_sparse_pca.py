@@ -32,6 +32,8 @@ def soft(values, threshold):
 )
 def test_no_penalty_gives_pca(cells, residuals, keywords):
     pca = PCA(8, svd_solver="full").fit(residuals(cells))
+    # Before version 1.5, scikit-learn took the signs from the scores.
+    pca.components_ *= np.sign(pca.components_[np.arange(8), np.abs(pca.components_).argmax(axis=1)])[:, None]
     sf.tl.sparse_pca(cells, 8, **keywords)
     np.testing.assert_allclose(cells.varm["sparse_pca"], pca.components_.T, atol=1e-5)
     np.testing.assert_allclose(cells.obsm["X_sparse_pca"], pca.transform(residuals(cells)), atol=1e-4)

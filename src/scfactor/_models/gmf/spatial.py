@@ -129,7 +129,8 @@ def even_metric(points: np.ndarray, scores: np.ndarray, loadings: np.ndarray, sh
 
     The embedding makes much of a few strong markers, as cell types need. Domains differ a little in many genes.
     """
-    both, rank = np.cov(points.T, scores.T), points.shape[1]
+    some = slice(None, None, len(points) // (3 * _TRIAL_CELLS) + 1)
+    both, rank = np.cov(points[some].T, scores[some].T), points.shape[1]
     own, spreads = both[:rank, :rank], np.sqrt(np.sum(loadings @ both[rank:, rank:] * loadings, axis=1).clip(1e-30))
     slopes = np.linalg.lstsq(own, both[:rank, rank:], rcond=1e-6)[0] @ (loadings.T / spreads)
     even = slopes @ slopes.T
