@@ -39,8 +39,12 @@ def pytest_configure(config):
 
 
 def pytest_addoption(parser):
-    meaning = "Run every test, but only this half of the later cases of one that has many."
-    parser.addoption("--half", type=int, choices=[0, 1], help=meaning)
+    parser.addoption("--half", type=int, choices=[0, 1], help="Run only this half of the tests.")
+
+
+# The mathematics of a method stays in one half, which alone compiles all its kernels.
+HALF_OF_FOLDER = {"gmf": 0, "spca": 1, "nmf": 1}
+IN_BOTH_HALVES = {"test_snippets.py", "test_docstrings.py"}
 
 
 def in_half(items, half):
@@ -48,7 +52,8 @@ def in_half(items, half):
     for item in items:
         seen[test := item.nodeid.partition("[")[0]] += 1
         # By place, since names can differ between Pythons, and hashed, so that no parameter always falls to one half.
-        if seen[test] == 1 or zlib.crc32(f"{test}{seen[test]}".encode()) >> 7 & 1 == half:
+        own = HALF_OF_FOLDER.get(item.path.parent.name, zlib.crc32(f"{test}{seen[test]}".encode()) >> 7 & 1)
+        if own == half or item.path.name in IN_BOTH_HALVES:
             yield item
 
 

@@ -98,7 +98,7 @@ def fit_alone(adata: AnnData, fit: Model) -> AnnData:
     stored, genes = _Stored(adata, fit.key, _Record(fit.key, in_memory(adata.uns[fit.key]))), fit.genes
     obs = {name: column(adata, "obs", name).array for name in stored.written("obs")}
     table = fit.features.table.iloc[genes]
-    table = table[[name for name in table.columns if isinstance(name, str)]].copy()
+    table = table[[name for name in table.columns if isinstance(name, str)]].infer_objects().copy()
     # A column that only some modalities have has gaps, which h5ad cannot hold among objects.
     for name, values in table.items():
         if values.dtype == object and values.hasnans:
