@@ -4,7 +4,10 @@ There is one rule. A sweep expands the zeros if the model allows that, most gene
 less than a visit to every entry, and the expansion has not been seen to fail in this fit.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,9 +53,10 @@ def skipping_zeros(problem: Problem, summary: Summary, layout: Layout) -> Proble
         return problem
     bursts = np.maximum(summary.gene_squares / np.maximum(summary.gene_sums, 1e-30) - 1, 0)
     cost = max(summary.n_nonzero / problem.n_cells, _LEAST_ROW_COST * problem.n_genes)
-    return replace(
-        problem, source=problem.source.with_row_cost(int(cost)), sparsity=Sparsity(np.array(per_cell), bursts)
+    sparsity = Sparsity(
+        np.array(per_cell), bursts, summary.gene_sums / np.maximum(problem.n_cells - summary.gene_missing, 1)
     )
+    return replace(problem, source=problem.source.with_row_cost(int(cost)), sparsity=sparsity)
 
 
 def light_genes(problem: Problem, state: State) -> np.ndarray:
@@ -65,6 +69,37 @@ def light_genes(problem: Problem, state: State) -> np.ndarray:
     is_light = np.full(problem.n_genes, n_light > len(state.heavy) and _pays(problem, n_light, values))
     is_light[state.heavy] = False
     return is_light
+
+
+class Weighting(NamedTuple):
+    """The weighted Poisson that stands for each gene's negative binomial."""
+
+    alpha: np.ndarray
+    """Tiny for Poisson counts."""
+    typical: np.ndarray
+    """Σμ² / Σμ: the mean in the cells that the counts come from."""
+    variance: np.ndarray
+    """Of log μ, were it normal."""
+
+    @classmethod
+    def of(cls, problem: Problem, state: State, genes: np.ndarray | slice) -> Weighting:
+        assert problem.sparsity is not None
+        has_alpha = problem.likelihood.by_gene(lambda each: each.family.dispersion == "shape")
+        alpha = np.maximum(state.dispersion * has_alpha, 1e-10)[genes]
+        bursts, means = (np.maximum(each[genes], 1e-10) for each in problem.sparsity[1:])
+        typical = np.maximum(bursts / (1 + alpha), means)
+        return cls(alpha, typical, np.log(typical / means))
+
+    @property
+    def weights(self) -> np.ndarray:
+        return 1 / (1 + self.alpha * self.typical)
+
+    @property
+    def by_count(self) -> np.ndarray:
+        """What each count adds, so that the two losses have the same expectation: by two points of log μ."""
+        logs = np.log(self.typical) - self.variance / 2 + np.sqrt(self.variance) * [[-1], [1]]
+        excess, weights = self.alpha * np.exp(logs), self.weights
+        return np.mean(np.log1p(excess) * (1 + 1 / excess) - (1 - weights) * logs, axis=0) - weights
 
 
 def may_expand(problem: Problem, state: State) -> bool:
@@ -101,7 +136,7 @@ def _least_suited(problem: Problem, state: State, index: int, trust_dispersion: 
     """The genes with the most to lose, in nats, from the two things that are assumed of light ones.
 
     The expansion is right to second order in the change of a gene's η among an anchor's cells. And a light gene is
-    fitted as Poisson, which is less efficient the larger its dispersion is beside its counts.
+    fitted as Poisson with one weight for all cells, where the negative binomial has 1 / (1 + αμ) for each.
     """
     assert problem.sparsity is not None
     part, n_cells = problem.modalities(state.layout)[index], float(problem.mass.sum())
@@ -110,12 +145,13 @@ def _least_suited(problem: Problem, state: State, index: int, trust_dispersion: 
     # Until a sweep has measured it, genes with many counts in few cells are taken to have the largest error.
     guess = _GUESSED_ERROR * expected * (1 + bursts)
     by_spread = guess if state.expansion_errors is None else state.expansion_errors[own] + 0.01 * guess
-    excess = np.minimum(state.dispersion[own] * bursts, 1) * (part.likelihood.family.dispersion == "shape")
-    by_dispersion = excess**2 * (state.layout.width / 2 + 0.05 * expected) * trust_dispersion
+    weighting = Weighting.of(problem, state, own)
+    unevenness = np.minimum((1 - weighting.weights) ** 2 * weighting.variance, 1)
+    by_dispersion = unevenness * (state.layout.width / 2 + 0.05 * expected) * trust_dispersion
     errors = by_spread + by_dispersion
     if state.heavy is not None:
         errors[state.heavy[(state.heavy >= own.start) & (state.heavy < own.stop)] - own.start] *= _HYSTERESIS
-    errors[bursts > _LARGEST_LIGHT_BURST] = np.inf
+    errors[(weighting.typical if trust_dispersion else bursts) > _LARGEST_LIGHT_BURST] = np.inf
     order, scale = np.argsort(-errors, kind="stable"), np.minimum(expected, n_cells).sum()
 
     def needed(errors: np.ndarray) -> int:

@@ -1,5 +1,6 @@
 """The light genes as the cells see them, at a cost that does not grow with their number.
 
+A light gene is Poisson, times the weight 1 / (1 + αμ) that the negative binomial has at the gene's typical mean.
 With z a cell's parameters and g a gene's, the counts enter the Poisson loss only as zᵀ Σ y g. The rest is the sum of
 the means. At an offset δ from an anchor that sum is close to T exp(mᵀδ + ½ δᵀCδ), where T is the anchor's own sum, and
 m and C are the mean and covariance of g under the anchor's means. T and m are by batch.
@@ -18,10 +19,11 @@ import numpy as np
 from scfactor._engine import Block, Rows, Sums
 from scfactor._engine.jit import exact_kernel, loop_kernel, plain, plain_fields
 from scfactor._engine.products import as_panels, times
-from scfactor._engine.simd import call_on_vectors, f32, fast_log, gemm
+from scfactor._engine.simd import call_on_vectors, f32, fast_log, fast_log1p, gemm
 from scfactor._engine.source import add_into
 from scfactor._models.gmf.kernels.cell_kernel import LightLoss
 from scfactor._models.gmf.kernels.dense import GeneSide
+from scfactor._models.gmf.kernels.heavy import Weighting
 from scfactor._models.gmf.kernels.packed import products_of, unpacked
 from scfactor._models.gmf.model.families import LOG_MEAN_RANGE
 from scfactor._models.gmf.model.problem import Problem, State, shares_of
@@ -30,6 +32,8 @@ from scfactor._models.gmf.model.problem import Problem, State, shares_of
 _LARGEST_BEND = 2.0
 # The light genes are taken in tiles of this shape, which stay in the core's cache.
 _TILE_CELLS, _TILE_GENES = 128, 384
+
+_Terms = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 def gene_ranges(n_genes: int) -> list[slice]:
@@ -54,19 +58,22 @@ class Expansion(NamedTuple):
     second_moments: np.ndarray
     covariances: np.ndarray
     """By anchor."""
-    allowance: np.ndarray
-    """By gene: what the negative binomial's loss lies below the Poisson's for a count of 1, about α / 2."""
+    by_gene: np.ndarray
+    """Genes × the `weights`, `alpha` and `by_count` of their `Weighting`."""
 
     @classmethod
-    def of(cls, problem: Problem, modality: int, side: GeneSide, taken: np.ndarray, anchors: np.ndarray) -> Expansion:
+    def of(cls, problem: Problem, state: State, modality: int, side: GeneSide, taken: np.ndarray) -> Expansion:
         """`taken` marks the genes of `side` among the columns that are left."""
-        (n_anchors, width), n_batches = anchors.shape, problem.n_batches
+        assert state.anchors is not None
+        anchors, (n_anchors, width), n_batches = state.anchors, state.anchors.shape, problem.n_batches
+        weighting = Weighting.of(problem, state, side.gene_ids)
+        by_gene = np.column_stack([weighting.weights, weighting.alpha, weighting.by_count]).astype(np.float32)
         # With more batches than anchors, a batch shifts the m of all anchors alike.
         by_pair = n_batches <= n_anchors
 
         def moments(own: slice) -> Sums:
             genes, factors = side.genes[:, own], np.exp(np.clip(side.batch_effects[:, own], *LOG_MEAN_RANGE))
-            means = np.exp(np.clip(anchors @ genes, *LOG_MEAN_RANGE))
+            means = np.exp(np.clip(anchors @ genes, *LOG_MEAN_RANGE)) * by_gene[own, 0]
             with_ones, pooled = np.vstack([genes, np.ones_like(genes[:1])]).T, means * factors.mean(axis=0)
             profiles = factors[:, None] * (means if by_pair else means.mean(axis=0))
             return {
@@ -77,17 +84,17 @@ class Expansion(NamedTuple):
             }
 
         sums = reduce(add_into, problem.source.runtime.map(moments, gene_ranges(len(side.gene_ids))), Sums())
-        means, typical, centre = (
+        means, common, centre = (
             each[..., :-1] / each[..., -1:] for each in (sums["first"], sums["first"].mean(axis=0), sums["pooled"])
         )
-        second, alpha = unpacked(sums["second"] / sums["pooled"][:, -1:], width), side.dispersion.astype(float)
+        second = unpacked(sums["second"] / sums["pooled"][:, -1:], width)
         tables = (
             np.log(sums["totals"]),
-            (means - typical).astype(np.float32) + centre.astype(np.float32),
+            (means - common).astype(np.float32) + centre.astype(np.float32),
             centre,
             second,
             second - centre[:, None] * centre[..., None],
-            ((1 + 1 / alpha) * np.log1p(alpha) - 1) * (side.likelihood.ranges[0][1].family.dispersion == "shape"),
+            by_gene,
         )
         slots = np.where(taken, np.cumsum(taken) - 1, -np.cumsum(~taken)).astype(np.int32)
         panels = as_panels(side.genes.T, np.float32)
@@ -104,22 +111,20 @@ class Expansion(NamedTuple):
         )
         return replace(rest, layers={name: self.split(layer)[0] for name, layer in block.layers.items()}), light
 
-    def near_anchors(
-        self, block: Block, rows: Rows, cells: np.ndarray, anchor: np.ndarray, counts: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """By cell: the expanded loss, the summed means, and the mean of g under them. `counts` is Σ y g."""
+    def near_anchors(self, block: Block, rows: Rows, cells: np.ndarray, anchor: np.ndarray) -> _Terms:
+        """By cell: the expanded loss, the summed means, the mean of g under them, and Σ y g."""
         loss, total, mean = np.empty(len(cells)), np.empty(len(cells)), np.empty_like(cells)
-        inputs = (rows["batch"], rows["offset"], self.side.batch_effects, self.allowance)
-        _constant_terms(*block.csr, *plain_fields(inputs), loss)
+        inputs = (rows["batch"], rows["offset"], self.side.batch_effects, self.by_gene)
+        weighted, scratch = np.empty_like(block.data), np.empty(block.n_cols, np.float32)
+        _constant_terms(*block.csr, *plain_fields(inputs), scratch, weighted, loss)
+        counts = times(replace(block, data=weighted), self.panels, cells.shape[1])
         tables = (self.anchors, self.log_totals, self.means, self.covariances)
         _expand(cells, anchor, *plain_fields((*inputs[:2], *tables)), total, mean)
-        return loss + (total - np.einsum("ij,ij->i", counts, cells)), total, mean
+        return loss + (total - np.einsum("ij,ij->i", counts, cells)), total, mean, counts
 
-    def exactly(
-        self, block: Block, rows: Rows, cells: np.ndarray, _anchor: np.ndarray, counts: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The same without the expansion, from a visit to every entry."""
-        side, sums, gradient = self.side, np.zeros((2, len(cells))), np.zeros_like(cells)
+    def exactly(self, block: Block, rows: Rows, cells: np.ndarray, _anchor: np.ndarray) -> _Terms:
+        """The same with the exact loss, gradient and summed curvature, from a visit to every entry."""
+        side, sums, gradient = self.side, np.zeros((3, len(cells))), np.zeros_like(cells)
         inputs = (rows["batch"], rows["offset"], side.genes, side.batch_effects, 1 / side.dispersion)
         scratch = (
             np.empty((2, _TILE_CELLS, _TILE_GENES), np.float32),
@@ -129,8 +134,9 @@ class Expansion(NamedTuple):
         address = side.likelihood.ranges[0][1].address
         _exact_terms(*block.csr, np.log(block.data), cells, *plain_fields(inputs), address, *scratch, sums, gradient)
         # A count less its score is the Poisson mean, and plays that part for the negative binomial too.
-        total = np.maximum(sums[1], 1e-20)
-        return sums[0], total, (counts - gradient) / total[:, None].astype(np.float32)
+        mean = times(block, self.panels, cells.shape[1]) - gradient
+        mean /= np.maximum(sums[1], 1e-20).astype(np.float32)[:, None]
+        return sums[0], sums[2], mean, gradient + sums[2, :, None].astype(np.float32) * mean
 
 
 LightBlocks = list[tuple[Expansion, Block]]
@@ -142,9 +148,8 @@ def expand(problem: Problem, state: State, whole: GeneSide, is_light: np.ndarray
     for index, part in enumerate(problem.modalities(state.layout)):
         taken = is_light[left] & (left >= part.columns.start) & (left < part.columns.stop)
         if taken.any():
-            assert state.anchors is not None
             side = replace(whole.only(left[taken]), likelihood=part.likelihood, weighted=False)
-            expansions.append(Expansion.of(problem, index, side, taken, state.anchors))
+            expansions.append(Expansion.of(problem, state, index, side, taken))
             left = left[~taken]
     return expansions
 
@@ -157,8 +162,8 @@ def light_loss(
     losses, totals = np.zeros(n), np.zeros((len(light), n))
     pulls, means = np.zeros((n, size), np.float32), np.zeros((len(light), n, size), np.float32)
     for at, (expansion, block) in enumerate(light):
-        counts, share = times(block, expansion.panels, width), shares[:, expansion.modality]
-        loss, total, mean = (expansion.exactly if exact else expansion.near_anchors)(block, rows, cells, anchor, counts)
+        loss, total, mean, counts = (expansion.exactly if exact else expansion.near_anchors)(block, rows, cells, anchor)
+        share = shares[:, expansion.modality]
         losses += share * loss
         pulls += share[:, None] * counts[:, width - size :]
         totals[at], means[at] = share * total, mean[:, width - size :]
@@ -184,15 +189,19 @@ def _split(
 @loop_kernel
 def _constant_terms(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, batch: np.ndarray, offset: np.ndarray,
-    effects: np.ndarray, allowance: np.ndarray, out: np.ndarray,
+    effects: np.ndarray, by_gene: np.ndarray, alpha: np.ndarray, weighted: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Σ y (log y − 1 − offset − batch effect − allowance)."""
+    """The weighted counts, and each cell's loss but for its summed means and zᵀ Σ y g. `alpha` is scratch space."""
     for i in range(len(out)):
         total, values, genes = f32(0), data[indptr[i] : indptr[i + 1]], indices[indptr[i] : indptr[i + 1]]
+        own, shift = weighted[indptr[i] : indptr[i + 1]], offset[i]
         for p in range(len(values)):
-            total += values[p] * (fast_log(values[p]) - f32(1) - offset[i])
+            j = np.uint32(genes[p])
+            own[p], alpha[p] = values[p] * by_gene[j, 0], by_gene[j, 1]
+            total += values[p] * by_gene[j, 2] - own[p] * (effects[batch[i], j] + shift)
         for p in range(len(values)):
-            total -= values[p] * (effects[batch[i], np.uint32(genes[p])] + allowance[np.uint32(genes[p])])
+            y, excess = values[p], alpha[p] * values[p]
+            total += y * fast_log(y) - (y + f32(1) / alpha[p]) * fast_log1p(f32(1) + excess, excess)
         out[i] = total
 
 
@@ -222,7 +231,7 @@ def _exact_terms(
     offset: np.ndarray, genes: np.ndarray, effects: np.ndarray, precision: np.ndarray, terms: int,
     tile: np.ndarray, rows: np.ndarray, cursors: np.ndarray, sums: np.ndarray, gradient: np.ndarray,
 ) -> None:  # fmt: skip
-    """Add each cell's loss and Σ (y − score) to `sums`, and Σ score · g to `gradient`."""
+    """Add each cell's loss, Σ (y − score) and curvature to `sums`, and Σ score · g to `gradient`."""
     y, log_y, loss, weight = rows[0], rows[1], rows[2], rows[3]
     for top in range(0, len(cells), _TILE_CELLS):
         n = min(_TILE_CELLS, len(cells) - top)
@@ -239,10 +248,12 @@ def _exact_terms(
                     p += 1
                 cursors[i] = p
                 call_on_vectors(terms, m, (eta, y, log_y, precision[left:], y, loss, score, weight))
-                summed, expected = f32(0), f32(0)
+                summed, expected, curvature = f32(0), f32(0), f32(0)
                 for j in range(m):
                     summed += loss[j]
                     expected += y[j] - score[j]
+                    curvature += weight[j]
                 sums[0, i] += summed
                 sums[1, i] += expected
+                sums[2, i] += curvature
             gemm(tile[1, :n, :m], False, genes[:, left : left + m], True, 1.0, gradient[top : top + n])

@@ -48,7 +48,7 @@ def block_sums(expansion: Expansion, block: Block, rows: Rows, anchor: np.ndarra
 
 
 class Expected(NamedTuple):
-    """Sums over all cells, with a column for each of some genes."""
+    """Sums over all cells, with a column for each of some genes, whose means are multiplied by their weights."""
 
     batch_means: np.ndarray
     gradient: np.ndarray
@@ -107,13 +107,15 @@ class Clouds(NamedTuple):
         return cls(*(plain(table, np.float32) for table in tables))
 
     def by_ranges(
-        self, problem: Problem, side: GeneSide, size: int, *, squares: bool
+        self, problem: Problem, side: GeneSide, weights: np.ndarray, size: int, *, squares: bool
     ) -> Iterator[tuple[slice, Expected]]:
         """For one range of the genes after another, with derivatives in their first `size` columns."""
         ranges = gene_ranges(len(side.gene_ids))
-        return problem.source.runtime.map(lambda own: (own, self._expected(side, own, size, squares)), ranges)
+        return problem.source.runtime.map(
+            lambda own: (own, self._expected(side, own, weights[own], size, squares)), ranges
+        )
 
-    def _expected(self, side: GeneSide, own: slice, size: int, squares: bool) -> Expected:
+    def _expected(self, side: GeneSide, own: slice, weights: np.ndarray, size: int, squares: bool) -> Expected:
         genes, centres = plain(side.genes[:, own]), self.centres
         bend = self.halved @ products_of(genes)
         variances = np.maximum(2 * (bend - self.tilts @ genes) + self.origins, np.float32(1e-12))
@@ -125,7 +127,7 @@ class Clouds(NamedTuple):
         moved = np.exp(np.clip(self.drifts @ genes, *LOG_MEAN_RANGE))
         norms = np.maximum(self.shares.T @ moved, np.float32(1e-12))
         factors = np.exp(np.clip(side.batch_effects[:, own], *LOG_MEAN_RANGE)) * moved
-        means = np.exp(logs) / norms
+        means = np.exp(logs) * weights / norms
         in_anchors, batch_means = means * (self.shares.T @ factors) + np.float32(1e-20), factors * (self.shares @ means)
         gradient = hessian = summed_squares = genes[:0]
         if size:
@@ -148,11 +150,13 @@ def _outer(rows: np.ndarray) -> np.ndarray:
     return rows[:, None] * rows[..., None]
 
 
-def light_moments(stored: np.ndarray, expected: Expected, alpha: np.ndarray, n_cells: float) -> np.ndarray:
+def light_moments(stored: np.ndarray, expected: Expected, by_gene: np.ndarray, n_cells: float) -> np.ndarray:
     """Those of `tile_moments`. `stored` has its last three sums, Σ μ and Σ μ², over the stored values alone."""
-    of_zeros = np.maximum(expected.batch_means.sum(axis=0) - stored[3], 1e-30)
+    weights, alpha, _ = by_gene.T.astype(float)
+    of_zeros = np.maximum(expected.batch_means.sum(axis=0) / weights - stored[3], 1e-30)
+    squares = expected.squares / weights**2 - stored[4]
     # A mean above 1 seldom gives a zero.
-    typical = np.clip((expected.squares - stored[4]) / of_zeros, of_zeros / n_cells, np.maximum(of_zeros / n_cells, 1))
+    typical = np.clip(squares / of_zeros, of_zeros / n_cells, np.maximum(of_zeros / n_cells, 1))
     damping = 1 / (1 + alpha * typical)
     rest = of_zeros * damping**2 * np.array([typical, np.ones_like(typical), typical])
     weight = np.sqrt(stored[1] * stored[3]) + of_zeros * damping

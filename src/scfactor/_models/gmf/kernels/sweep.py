@@ -25,7 +25,7 @@ from scfactor._models.gmf.kernels.cell_plan import (
     step_cells,
 )
 from scfactor._models.gmf.kernels.dense import GeneSide, constant_loss, dense_tiles, tile_moments
-from scfactor._models.gmf.kernels.heavy import light_genes, remember_errors
+from scfactor._models.gmf.kernels.heavy import Weighting, light_genes, remember_errors
 from scfactor._models.gmf.kernels.light_cells import Expansion, LightBlocks, expand, light_loss
 from scfactor._models.gmf.kernels.light_genes import Clouds, block_sums, light_moments
 from scfactor._models.gmf.kernels.packed import n_packed
@@ -269,18 +269,21 @@ def _gene_derivatives(problem: Problem, state: State, task: _Task, found: Sums) 
             Clouds.of(expansion, sums),
             float(problem.mass.sum() * problem.mean_shares[expansion.modality]),
         )
-        for own, expected in clouds.by_ranges(problem, expansion.side, size, squares=wanted.noise):
-            ids, alpha = expansion.side.gene_ids[own], expansion.side.dispersion[own]
-            gradient[:, ids], errors[ids] = sums["counts"][own].T - expected.gradient, expected.errors
-            scores[:, ids], weights[:, ids] = sums["batch_counts"][:, own] - expected.batch_means, expected.batch_means
+        by_gene = expansion.by_gene
+        for own, expected in clouds.by_ranges(problem, expansion.side, by_gene[:, 0], size, squares=wanted.noise):
+            ids, weight = expansion.side.gene_ids[own], by_gene[own, 0]
+            gradient[:, ids], errors[ids] = weight * sums["counts"][own].T - expected.gradient, expected.errors
+            scores[:, ids] = weight * sums["batch_counts"][:, own] - expected.batch_means
+            weights[:, ids] = expected.batch_means
             if wanted.n_products:
                 hessians.append(Hessians(ids, expected.hessian[kept]))
             if wanted.noise:
-                noise[:, ids] = light_moments(sums["stored_moments"][own].T, expected, alpha, n_cells)
+                noise[:, ids] = light_moments(sums["stored_moments"][own].T, expected, by_gene[own], n_cells)
                 noise[0, ids] /= part.tempering
         # The heavy genes' errors say whether they could be light.
         side = task.heavy.only(np.flatnonzero((heavy >= part.columns.start) & (heavy < part.columns.stop)))
-        for own, expected in clouds.by_ranges(problem, side, 0, squares=False):
+        weight = Weighting.of(problem, state, side.gene_ids).weights.astype(np.float32)
+        for own, expected in clouds.by_ranges(problem, side, weight, 0, squares=False):
             errors[side.gene_ids[own]] = expected.errors
     remember_errors(state, errors)
     return GeneDerivatives(gradient, hessians, scores, weights, noise)

@@ -35,7 +35,9 @@ def separated(problem: Problem, state: State) -> Iterator[tuple[Modality, Proble
         rows["weight"] = rows["weight"] * (share > 0)
         sparsity = None
         if problem.sparsity is not None and problem.sparsity.values_per_cell[index]:
-            sparsity = Sparsity(problem.sparsity.values_per_cell[[index]], problem.sparsity.burst_sizes[own])
+            sparsity = Sparsity(
+                problem.sparsity.values_per_cell[[index]], *(each[own] for each in problem.sparsity[1:])
+            )
         alone = replace(
             problem,
             source=source,

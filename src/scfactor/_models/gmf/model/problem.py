@@ -81,6 +81,7 @@ class Sparsity(NamedTuple):
     """By modality; 0 for one whose genes are all exact."""
     burst_sizes: np.ndarray
     """By gene: Σy² / Σy − 1, about its mean in the cells where it is on."""
+    gene_means: np.ndarray
 
 
 class Modality(NamedTuple):
