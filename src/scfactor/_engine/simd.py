@@ -144,6 +144,42 @@ def column(_context: Any, matrix: Any, index: Any) -> Any:
     return _Lanes(matrix.dtype)(matrix, types.intp), generate
 
 
+TILE_ROWS, TILE_COLUMNS = 8, 4
+
+
+@intrinsic
+def turn_tile(_context: Any, matrix: Any, rows: Any, first_column: Any, out: Any, first_row: Any) -> Any:
+    """out[c, p] = matrix[rows[p], c], for `TILE_ROWS` of p and `TILE_COLUMNS` of c. All arrays are contiguous."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source, picks, target = (context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1, 3))
+        index, element = args[2].type, context.get_value_type(signature.args[0].dtype)
+
+        def place(array: Any, row: Any, column: Any, size: int) -> Any:
+            at = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
+            return builder.bitcast(builder.gep(array.data, [at]), ir.VectorType(element, size).as_pointer())
+
+        def mixed(first: Any, second: Any, order: list[int]) -> Any:
+            return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), len(order))(order))
+
+        def part(p: int) -> Any:
+            row = builder.load(builder.gep(picks.data, [builder.add(args[4], index(p))]))
+            return builder.load(place(source, builder.zext(row, index), args[2], TILE_COLUMNS), align=4)
+
+        # Rows p and p + 4 share a vector, so that no shuffle crosses its halves.
+        vectors = [mixed(part(p), part(p + 4), list(range(8))) for p in range(4)]
+        for low, pairs in (
+            ([0, 8, 1, 9, 4, 12, 5, 13], [(0, 1), (2, 3)]),
+            ([0, 1, 8, 9, 4, 5, 12, 13], [(0, 2), (1, 3)]),
+        ):
+            vectors = [mixed(vectors[a], vectors[b], [at + by for at in low]) for a, b in pairs for by in (0, 2)]
+        for c, values in enumerate(vectors):
+            builder.store(values, place(target, builder.add(args[2], index(c)), args[4], TILE_ROWS), align=4)
+        return context.get_dummy_value()
+
+    return types.none(matrix, rows, types.intp, out, types.intp), generate
+
+
 @intrinsic
 def store(_context: Any, array: Any, row: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import logit, xlogy
 
 from scfactor._engine import Block, GroupSums, Partial, Rows
-from scfactor._engine.jit import kernel, plain, row_loop
+from scfactor._engine.jit import loop_kernel, plain
 from scfactor._engine.products import transposed_times
-from scfactor._engine.simd import WIDTH
+from scfactor._engine.simd import TILE_COLUMNS, TILE_ROWS, WIDTH, aligned_zeros, turn_tile
 from scfactor._engine.source import present_groups
 from scfactor._models.design import group_sums
 from scfactor._models.nmf.descent import Objective, State
@@ -271,9 +271,8 @@ def _fit_block(block: Block, rows: Rows, task: _Task) -> Partial:
     else:
         usages, means, _ = solve_cells(block, task.factors, costs, *effort)
     ratios, (present, local) = block.data / means, present_groups(rows["batch"])
-    logs = np.log(ratios)
     sums = {
-        "log_ratios": np.multiply(logs, block.data, out=logs).sum(dtype=float),
+        "log_ratios": float(np.log(ratios) @ block.data),
         "batch_totals": GroupSums(present, group_sums(usages, local, len(present)), len(task.costs)),
         "pulls": transposed_times(replace(block, data=plain(ratios, np.float32)), usages, means.dtype.type),
     }
@@ -305,44 +304,39 @@ def descend_rows(
     It returns the new rows, the mean of each stored value, and each row's sweeps (`max_sweeps + 1` if they ran out).
     The means have the precision of F.
     """
-    rows, n_sweeps, factors = np.array(rows, float, order="C"), np.zeros(block.n_rows, int), plain(factors)
-    means = np.empty(len(block.data), factors.dtype)
-    _descend(*block.csr, factors, plain(costs, float), rows, means, n_sweeps, max_sweeps, tol)
+    rows, n_sweeps = np.array(rows, float, order="C"), np.zeros(block.n_rows, int)
+    factors = np.pad(plain(factors), [(0, 0), (0, -factors.shape[1] % TILE_COLUMNS)])
+    whole = 8 * WIDTH // factors.itemsize
+    longest = -(-np.diff(block.indptr).max(initial=0) // whole) * whole
+    scratch = aligned_zeros((factors.shape[1] + 2, longest + WIDTH), factors.dtype.type)
+    means, columns = np.empty(len(block.data), factors.dtype), np.zeros(longest, np.int32)
+    _descend(*block.csr, factors, plain(costs, float), rows, means, n_sweeps, max_sweeps, tol, whole, scratch, columns)
     return rows, means, n_sweeps
 
 
-@kernel
+@loop_kernel
 def _descend(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    data: np.ndarray,
-    factors: np.ndarray,
-    costs: np.ndarray,
-    rows: np.ndarray,
-    means: np.ndarray,
-    n_sweeps: np.ndarray,
-    max_sweeps: int,
-    tol: float,
-) -> None:
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, factors: np.ndarray, costs: np.ndarray,
+    rows: np.ndarray, means: np.ndarray, n_sweeps: np.ndarray, max_sweeps: int, tol: float,
+    whole: int, panel: np.ndarray, columns: np.ndarray,
+) -> None:  # fmt: skip
     """With r = Σ x f / μ, a coordinate is optimal where r = c. Newton's method on 1 / r is exact for a single count,
     and never overshoots upwards, so it leaves zero in one step.
 
-    A row is padded to whole vectors with copies of its last entry that count for nothing.
+    A row is padded to a multiple of `whole` with entries that count for nothing. `panel` and `columns` are scratch space.
     """
-    real, whole = means.dtype.type, 8 * WIDTH // means.itemsize
-    k, longest = rows.shape[1], whole
+    real, k, x, mu = means.dtype.type, rows.shape[1], panel[-2], panel[-1]
     for i in range(len(rows)):
-        longest = max(longest, indptr[i + 1] - indptr[i] + whole)
-    panel, x, mu = np.empty((k, longest), real), np.empty(longest, real), np.empty(longest, real)
-    for i in range(len(rows)):
-        first, n_stored, u, total = indptr[i], indptr[i + 1] - indptr[i], rows[i], 0.0
-        n, columns = -(-n_stored // whole) * whole, indices[first : first + n_stored]
+        values, own, u = data[indptr[i] : indptr[i + 1]], indices[indptr[i] : indptr[i + 1]], rows[i]
+        n, total = -(-len(values) // whole) * whole, real(0)
         for p in range(n):
-            x[p], mu[p] = 0, _LEAST_MEAN
-        for p in range(n_stored):
-            x[p] = data[np.uint64(first + p)]
-            total += x[p]
-        _gather_columns(factors, columns, n, panel)
+            x[p], mu[p], columns[p] = 0, _LEAST_MEAN, own[0]
+        for p in range(len(values)):
+            x[p], columns[p] = values[p], own[p]
+            total += values[p]
+        for p in range(0, n, TILE_ROWS):
+            for a in range(0, k, TILE_COLUMNS):
+                turn_tile(factors, columns, a, panel, p)
         for a in range(k):
             weight = real(u[a])
             for p in range(n if weight else 0):
@@ -353,14 +347,14 @@ def _descend(
             for a in range(k):
                 if sweep and not tol and not u[a]:  # a rough step looks at the zeros only once
                     continue
-                pull = bend = real(0)
+                pull, bend, cost = real(0), real(0), costs[i, a]
                 for p in range(n):
                     ratio = panel[a, p] / mu[p]
                     pull += x[p] * ratio
                     bend += x[p] * ratio * ratio
-                step = max(pull / bend * (pull / costs[i, a] - 1), -u[a]) if bend > 0 and costs[i, a] > 0 else -u[a]
-                if step == 0:
+                if not u[a] and pull <= cost:
                     continue
+                step = max(pull * (pull - cost) / (bend * cost), -u[a]) if bend > 0 and cost > 0 else -u[a]
                 while step < -_LARGEST_FALL * u[a]:
                     n_steep, fall = real(0), real(-step / _LARGEST_FALL)
                     for p in range(n):
@@ -371,20 +365,10 @@ def _descend(
                 for p in range(n):
                     mu[p] += real(step) * panel[a, p]
                 u[a] += step
-                moved = max(moved, abs(step) * costs[i, a])
+                moved = max(moved, abs(step) * cost)
             if moved <= tol * total:
                 n_sweeps[i] = sweep + 1
                 break
-        for p in range(n_stored):
-            means[np.uint64(first + p)] = mu[p]
-
-
-@row_loop
-def _gather_columns(factors: np.ndarray, rows: np.ndarray, n: int, panel: np.ndarray) -> None:
-    """Make the `rows` of `factors` the first `n` columns of `panel`, four at a time, repeating the last."""
-    last = len(rows) - 1
-    for p in range(0, n, 4):
-        f0, f1 = factors[np.uint32(rows[min(p, last)])], factors[np.uint32(rows[min(p + 1, last)])]
-        f2, f3 = factors[np.uint32(rows[min(p + 2, last)])], factors[np.uint32(rows[min(p + 3, last)])]
-        for a in range(len(f0)):
-            panel[a, p], panel[a, p + 1], panel[a, p + 2], panel[a, p + 3] = f0[a], f1[a], f2[a], f3[a]
+        found = means[indptr[i] : indptr[i + 1]]
+        for p in range(len(found)):
+            found[p] = mu[p]
