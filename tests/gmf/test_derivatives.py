@@ -115,7 +115,7 @@ def test_gene_sums_match_finite_differences(model):
     found = sweep(problem, state, FROZEN)
     assert found.loss == pytest.approx(loss(), rel=1e-5)
     gradient, hessian = derivatives(lambda genes: loss(genes=genes), state.genes, [(5, c) for c in range(4)])
-    np.testing.assert_allclose(found.genes.gradient[:, 5], -gradient, rtol=1e-3, atol=1e-2)
+    np.testing.assert_allclose(found.genes.gradient[5], -gradient, rtol=1e-3, atol=1e-2)
     packed = np.zeros((4, 4))
     packed[np.tril_indices(4)] = found.genes.hessians[0].packed[:, 5]
     np.testing.assert_allclose(packed + np.tril(packed, -1).T, hessian, rtol=1e-3, atol=1e-2)

@@ -108,7 +108,7 @@ class Features:
     def kinds(self) -> np.ndarray:
         """Tags and controls are known by their names also among antibodies and genes. Empty where nothing tells."""
         kinds = self.declared.copy()
-        for column in (None, self._column(_SYMBOL_COLUMN)):
+        for column in dict.fromkeys((None, self._column(_SYMBOL_COLUMN))):
             for at, name in enumerate(self.spelt(column)):
                 if _HINTS.search(name.lower()):
                     found = next((kind for kind, pattern in _PATTERNS.items() if pattern.search(name)), "")
@@ -118,7 +118,7 @@ class Features:
                 kinds[kinds == ""] = kind
         return kinds
 
-    @property
+    @cached_property
     def is_technical(self) -> np.ndarray:
         """Marks hashtags, guides and control probes, which tell of samples and noise, and not of a cell's state."""
         return (self.kinds == TAG) | (self.kinds == CONTROL)

@@ -7,7 +7,7 @@ import numpy as np
 
 from scfactor._engine.block import Block
 from scfactor._engine.jit import inline, loop_kernel, plain
-from scfactor._engine.simd import WIDTH, add_multiple, aligned_zeros, load, store, zeros
+from scfactor._engine.simd import WIDTH, add_multiple, aligned_zeros, load, store, swapped, zeros
 
 # A panel beyond this size misses the core's cache, so one part of all the block's rows is taken after another.
 _PART_BYTES, _MOST_PARTS = 2**18, 8
@@ -51,8 +51,7 @@ def _zero_panels(n_rows: int, n_columns: int, dtype: type) -> np.ndarray:
 
 
 def _joined(panels: np.ndarray, n_columns: int) -> np.ndarray:
-    n_panels, n_rows, _ = panels.shape
-    return panels.transpose(1, 0, 2).reshape(n_rows, n_panels * WIDTH)[:, :n_columns]
+    return swapped(panels).reshape(panels.shape[1], len(panels) * WIDTH)[:, :n_columns]
 
 
 @inline

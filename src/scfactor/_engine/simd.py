@@ -84,6 +84,14 @@ def aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
     return memory[first : first + size].reshape(shape)
 
 
+def swapped(lanes: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    """A copy with the first two of three axes exchanged. Rows of `WIDTH` move as single items, which is much faster."""
+    out = np.empty((lanes.shape[1], len(lanes), WIDTH), lanes.dtype) if out is None else out
+    row = f"V{WIDTH * lanes.itemsize}"
+    out.view(row)[..., 0] = lanes.view(row)[..., 0].T
+    return out
+
+
 class _Lanes(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype

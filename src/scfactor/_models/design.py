@@ -37,12 +37,15 @@ def group_sums(values: np.ndarray, groups: np.ndarray, n_groups: int, weights: n
     """Groups × columns, in float64."""
     weights = np.ones(len(groups)) if weights is None else weights.astype(float)
     sums = np.zeros((n_groups, values.shape[1]))
-    if n_groups == 1 and values.dtype == float:
-        return (weights @ values)[None]
     for first in range(0, len(groups), _ROWS_AT_ONCE):
         own = slice(first, first + _ROWS_AT_ONCE)
         length = len(groups[own])
-        sums += sparse.csc_array((weights[own], groups[own], np.arange(length + 1)), (n_groups, length)) @ values[own]
+        if n_groups == 1:
+            sums += weights[own] @ values[own]
+        else:
+            sums += (
+                sparse.csc_array((weights[own], groups[own], np.arange(length + 1)), (n_groups, length)) @ values[own]
+            )
     return sums
 
 

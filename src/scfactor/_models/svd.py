@@ -35,21 +35,21 @@ class Operator(NamedTuple):
 
 
 def leading_svd(
-    matrix: Operator, rank: int, rng: np.random.Generator, n_powers: int = 2
+    matrix: Operator, rank: int, rng: np.random.Generator, n_powers: int = 2, n_spare: int = SPARE_VECTORS
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Left vectors, singular values and right vectors by block Krylov iteration; zeros beyond the matrix's rank."""
-    width = min(rank + SPARE_VECTORS, matrix.n_columns)
-    space = _orthonormal(rng.standard_normal((matrix.n_columns, width)))
-    images = matrix.gram_times(space).astype(np.float32)
-    for _ in range(n_powers):
-        if not (n_new := min(width, matrix.n_columns - space.shape[1])):
-            break
-        block = images[:, -width:][:, :n_new]
-        for _ in range(2):  # once leaves the rounding of the large values in the small ones
-            block = _orthonormal((block - space @ (space.T @ block)).astype(float))
-        space, images = np.hstack([space, block]), np.hstack([images, matrix.gram_times(block)], dtype=np.float32)
+    width = min(rank + n_spare, matrix.n_columns)
+    size = min(width * (n_powers + 1), matrix.n_columns)
+    space, images = (np.empty((size, matrix.n_columns), np.float32).T for _ in range(2))
+    block = rng.standard_normal((matrix.n_columns, width))
+    for first in range(0, size, width):
+        earlier, block = space[:, :first], block[:, : size - first]
+        for _ in range(2 if first else 1):  # once leaves the rounding of the large values in the small ones
+            block = _orthonormal(block - earlier @ (earlier.T @ block) if first else block)
+        space[:, first : first + width] = block
+        images[:, first : first + width] = block = matrix.gram_times(block).astype(np.float32, copy=False)
     best = np.linalg.eigh((space.T @ images).astype(float))[1][:, -width:]
-    basis = _orthonormal((images @ best.astype(np.float32)).astype(float))
+    basis = _orthonormal(images @ best.astype(np.float32))
     projected = matrix.times(basis).astype(float)
     variances, rotation = np.linalg.eigh(projected.T @ projected)
     values, rotation = np.sqrt(np.maximum(variances[::-1][:rank], 0)), rotation[:, ::-1][:, :rank]
@@ -59,6 +59,7 @@ def leading_svd(
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:
     """A basis of their span: from their Gram matrix, which is many times faster than QR, if that keeps its digits."""
+    columns = columns.astype(float, copy=False)
     gram = columns.T @ columns
     lengths = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
     values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))

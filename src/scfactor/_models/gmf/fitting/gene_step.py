@@ -56,11 +56,11 @@ class GeneSystems(NamedTuple):
 
     def solve(self, gradient: np.ndarray, runtime: Runtime) -> np.ndarray:
         """For genes × free columns."""
-        step = np.zeros(gradient.shape)
+        step, since = np.zeros(gradient.shape), self.since.astype(np.float32)
 
         def solve(group: int) -> None:
             genes = self.genes[group]
-            step[genes] = solved(self.factors[group], self.since @ gradient[genes].T).T @ self.since
+            step[genes] = solved(self.factors[group], since @ gradient[genes].astype(np.float32).T).T @ since
 
         list(runtime.map(solve, range(len(self.genes))))
         return step
@@ -69,7 +69,7 @@ class GeneSystems(NamedTuple):
 def newton_move(problem: Problem, state: State, found: Sweep, systems: GeneSystems) -> tuple[Move, float]:
     """The step, and the fall in the objective that it promises."""
     genes = found.genes
-    gradient = genes.gradient.T - state.gene_ridge(problem) * state.genes[:, state.layout.gene_free]
+    gradient = genes.gradient - state.gene_ridge(problem) * state.genes[:, state.layout.gene_free]
     step = systems.solve(gradient, problem.source.runtime)
     batch_step, batch_gain = np.zeros(state.batch_effects.shape), 0.0
     if problem.n_batches > 1 and len(free := np.flatnonzero(~problem.held)):

@@ -9,6 +9,7 @@ import numpy as np
 from scfactor._engine import Block, Partial, Rows
 from scfactor._engine.products import as_panels, times, transposed_times
 from scfactor._engine.resources import require_memory
+from scfactor._engine.simd import WIDTH
 from scfactor._engine.summary import Summary
 from scfactor._models.design import group_means, group_sums
 from scfactor._models.gmf.fitting.descent import DIAGONAL_STEP, alternate
@@ -22,7 +23,7 @@ from scfactor._models.gmf.kernels.sweep import sweep
 from scfactor._models.gmf.model.gauge import rebalance
 from scfactor._models.gmf.model.modalities import separated
 from scfactor._models.gmf.model.problem import Layout, Problem, State
-from scfactor._models.svd import Operator, leading_svd
+from scfactor._models.svd import SPARE_VECTORS, Operator, leading_svd
 
 # The residuals that each start decomposes.
 INITS = {"glm_svd": "deviance", "glm_svd_pearson": "pearson", "ols_svd": "link", "random": None}
@@ -121,7 +122,8 @@ def add_factors(problem: Problem, state: State, rank: int, init: str | np.ndarra
 def _leading_scores(problem: Problem, state: State, kind: str, rank: int, rng: np.random.Generator) -> np.ndarray:
     """Of the residuals. Modalities are decomposed one by one, and then their components together."""
     if not problem.parts:
-        return leading_svd(_residual_operator(problem, state, kind), rank, rng, POWER_STEPS)[0]
+        n_spare = min(SPARE_VECTORS, 1 + -(rank + 1) % WIDTH)  # spare vectors are not worth another panel
+        return leading_svd(_residual_operator(problem, state, kind), rank, rng, POWER_STEPS, n_spare)[0]
     components = [np.zeros((problem.n_cells, rank))]
     for part, alone, own in separated(problem, state):
         left, values, _ = leading_svd(_residual_operator(alone, own, kind), min(rank, alone.n_genes), rng, POWER_STEPS)
@@ -174,11 +176,11 @@ def _sparse_operator(problem: Problem, state: State, kind: str) -> Operator:
             own, image = slice(block.start, block.start + block.n_rows), product(block, panels, of_zeros)
             return transposed_times(block, image, np.float32), group_sums(image, batch[own], len(by_gene), by_cell[own])
 
-        total, by_batch = np.zeros(basis.shape), np.zeros(of_zeros.shape)
+        total, by_batch = np.zeros_like(basis, order="C"), np.zeros_like(of_zeros)
         for stored, sums in runtime.map(both, blocks):
             total += stored
             by_batch += sums
-        return total - by_gene.T @ by_batch
+        return total - np.dot(by_gene.T, by_batch)
 
     return Operator(problem.n_genes, forward, gram_times)
 

@@ -37,8 +37,8 @@ _Terms = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 def gene_ranges(n_genes: int) -> list[slice]:
-    """An even number of equal ranges, so that threads finish together."""
-    n_ranges = 2 * math.ceil(n_genes / (2 * _TILE_GENES)) if n_genes > _TILE_GENES else min(n_genes, 1)
+    """An even number of equal ranges, so that threads finish together. Shorter ones would wait for the GIL."""
+    n_ranges = 2 * math.ceil(n_genes / (4 * _TILE_GENES)) if n_genes > _TILE_GENES else min(n_genes, 1)
     return [slice(n_genes * at // n_ranges, n_genes * (at + 1) // n_ranges) for at in range(n_ranges)]
 
 

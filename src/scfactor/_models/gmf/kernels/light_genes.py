@@ -7,7 +7,6 @@ effects, and their mean offset d from the anchors' centres. All of it is GEMMs, 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ import numpy as np
 from scfactor._engine import Block, GroupSums, Rows, Sums
 from scfactor._engine.jit import loop_kernel, plain, plain_fields
 from scfactor._engine.products import transposed_times
-from scfactor._engine.simd import f32
+from scfactor._engine.simd import WIDTH, f32
 from scfactor._engine.source import present_groups
 from scfactor._models.gmf.kernels.dense import GeneSide
 from scfactor._models.gmf.kernels.light_cells import Expansion, gene_ranges
@@ -36,8 +35,10 @@ def block_sums(expansion: Expansion, block: Block, rows: Rows, anchor: np.ndarra
     if noise:
         means = stored_means(block, rows, expansion.side)
         _add_stored_moments(*block.csr, means, mass, plain(expansion.side.dispersion), stored)
+    columns = np.zeros((len(cells), size + -size % WIDTH), np.float32)  # whole panels are quicker to add up
+    np.multiply(cells[:, :size], mass[:, None], out=columns[:, :size])
     return {
-        "counts": transposed_times(block, cells[:, :size] * mass[:, None], np.float32),
+        "counts": transposed_times(block, columns, np.float32),
         "batch_counts": GroupSums(present, by_batch, n_batches),
         "pairs": GroupSums(present, pairs, n_batches),
         "batch_offsets": GroupSums(present, of_batches, n_batches),
@@ -107,15 +108,18 @@ class Clouds(NamedTuple):
         return cls(*(plain(table, np.float32) for table in tables))
 
     def by_ranges(
-        self, problem: Problem, side: GeneSide, weights: np.ndarray, size: int, *, squares: bool
-    ) -> Iterator[tuple[slice, Expected]]:
+        self, problem: Problem, side: GeneSide, weights: np.ndarray, size: int, *, hessians: bool, squares: bool
+    ) -> list[tuple[slice, Expected]]:
         """For one range of the genes after another, with derivatives in their first `size` columns."""
-        ranges = gene_ranges(len(side.gene_ids))
-        return problem.source.runtime.map(
-            lambda own: (own, self._expected(side, own, weights[own], size, squares)), ranges
-        )
 
-    def _expected(self, side: GeneSide, own: slice, weights: np.ndarray, size: int, squares: bool) -> Expected:
+        def work(own: slice) -> tuple[slice, Expected]:
+            return own, self._expected(side, own, weights[own], size, size * hessians, squares)
+
+        return list(problem.source.runtime.map(work, gene_ranges(len(side.gene_ids))))
+
+    def _expected(
+        self, side: GeneSide, own: slice, weights: np.ndarray, size: int, hessian_size: int, squares: bool
+    ) -> Expected:
         genes, centres = plain(side.genes[:, own]), self.centres
         bend = self.halved @ products_of(genes)
         variances = np.maximum(2 * (bend - self.tilts @ genes) + self.origins, np.float32(1e-12))
@@ -136,14 +140,15 @@ class Clouds(NamedTuple):
             gradient += self.drifts.T @ (batch_means - moved * (self.shares @ (in_anchors / norms)))
             gradient -= centres.T @ (bending * (centres @ genes))
             hessian, untilted = self.second.T @ bending, centres.T @ bending / np.sqrt(bending.sum(axis=0))
-            _tilt(genes, untilted, 1 / in_anchors.sum(axis=0), size, gradient, hessian)
+            _tilt(genes, untilted, 1 / in_anchors.sum(axis=0), hessian_size, gradient, hessian)
         # Beyond the reach of any anchor, a variance says nothing more about a gene than that its expansion is poor.
         variances = np.minimum(variances, self.reach.max())
         if squares:
             even = np.square(means, dtype=float) * (self.squared_shares.T @ np.square(factors))
             summed_squares = np.minimum(even * np.exp(variances), np.square(in_anchors, dtype=float)).sum(axis=0)
         errors = np.einsum("cj,cj,cj->j", in_anchors, variances, variances)
-        return Expected(batch_means, gradient[:size], hessian[: n_packed(size, False)], summed_squares, errors)
+        hessian = hessian[: n_packed(size, False)] if hessian_size else genes[:0]
+        return Expected(batch_means, gradient[:size], hessian, summed_squares, errors)
 
 
 def _outer(rows: np.ndarray) -> np.ndarray:

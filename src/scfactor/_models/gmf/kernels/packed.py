@@ -4,6 +4,8 @@ A matrix is a column of an array whose rows are the packed lower triangle, or ju
 time are factorised and solved as the lanes of one SIMD value.
 """
 
+from functools import cache
+
 import numpy as np
 
 from scfactor._engine.jit import loop_kernel, plain, row_loop
@@ -17,7 +19,10 @@ from scfactor._engine.simd import (
     multiply,
     store,
     subtract_product,
+    swapped,
 )
+
+_lower_triangle = cache(np.tril_indices)
 
 
 def n_packed(size: int, diagonal: bool) -> int:
@@ -26,7 +31,7 @@ def n_packed(size: int, diagonal: bool) -> int:
 
 def packed(matrices: np.ndarray) -> np.ndarray:
     """The lower triangle of each of some square matrices, as a row."""
-    return plain(matrices[(..., *np.tril_indices(matrices.shape[-1]))], np.float32)
+    return plain(matrices[(..., *_lower_triangle(matrices.shape[-1]))], np.float32)
 
 
 def unpacked(rows: np.ndarray, size: int) -> np.ndarray:
@@ -53,13 +58,13 @@ def solved(factors: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """The solution for each column of `vectors`."""
     lanes = _in_lanes(vectors)
     _solve_all(factors, lanes)
-    return lanes.transpose(1, 0, 2).reshape(len(vectors), len(lanes) * WIDTH)[:, : vectors.shape[1]]
+    return swapped(lanes).reshape(len(vectors), len(lanes) * WIDTH)[:, : vectors.shape[1]]
 
 
 def _in_lanes(columns: np.ndarray) -> np.ndarray:
     n_rows, n = columns.shape
     lanes, n_full = aligned_zeros((-(-n // WIDTH), n_rows, WIDTH), np.float32), n // WIDTH
-    lanes[:n_full] = columns[:, : n_full * WIDTH].reshape(n_rows, n_full, WIDTH).transpose(1, 0, 2)
+    swapped(plain(columns, np.float32)[:, : n_full * WIDTH].reshape(n_rows, n_full, WIDTH), lanes[:n_full])
     lanes[n_full:, :, : n % WIDTH] = columns[:, n_full * WIDTH :]
     return lanes
 

@@ -27,7 +27,7 @@ from scfactor._models.gmf.kernels.cell_plan import (
 from scfactor._models.gmf.kernels.dense import GeneSide, constant_loss, dense_tiles, tile_moments
 from scfactor._models.gmf.kernels.heavy import Weighting, light_genes, remember_errors
 from scfactor._models.gmf.kernels.light_cells import Expansion, LightBlocks, expand, light_loss
-from scfactor._models.gmf.kernels.light_genes import Clouds, block_sums, light_moments
+from scfactor._models.gmf.kernels.light_genes import Clouds, Expected, block_sums, light_moments
 from scfactor._models.gmf.kernels.packed import n_packed
 from scfactor._models.gmf.model.problem import Problem, State, shares_of
 
@@ -45,7 +45,7 @@ class Hessians(NamedTuple):
 
 class GeneDerivatives(NamedTuple):
     gradient: np.ndarray
-    """Of the log-likelihood: free columns × genes."""
+    """Of the log-likelihood: genes × free columns."""
     hessians: list[Hessians]
     batch_scores: np.ndarray
     batch_weights: np.ndarray
@@ -254,36 +254,34 @@ def _gene_derivatives(problem: Problem, state: State, task: _Task, found: Sums) 
     wanted, heavy, n_genes = task.wanted, task.heavy.gene_ids, problem.n_genes
     hessians = [Hessians(heavy, found["hessian"])] if wanted.n_products else []
     by_batch = found.get("batch", np.zeros((0, 2, len(heavy))))
-    of_heavy = (found["gradient"], by_batch[:, 0], by_batch[:, 1], found.get("noise", np.zeros((0, len(heavy)))))
+    of_heavy = (by_batch[:, 0], by_batch[:, 1], found.get("noise", np.zeros((0, len(heavy)))))
     if not task.expansions or not wanted.batch_sums:
-        return GeneDerivatives(of_heavy[0], hessians, *of_heavy[1:])
-    gradient, noise = (np.zeros((len(each), n_genes)) for each in of_heavy[::3])
-    scores, weights = np.zeros((2, len(by_batch), n_genes), np.float32)
-    gradient[:, heavy], scores[:, heavy], weights[:, heavy], noise[:, heavy] = of_heavy
+        return GeneDerivatives(found["gradient"].T, hessians, *of_heavy)
     size, errors = wanted.n_columns, np.zeros(n_genes)
+    gradient, noise = np.zeros((n_genes, size)), np.zeros((len(of_heavy[2]), n_genes))
+    scores, weights = np.zeros((2, len(by_batch), n_genes), np.float32)
+    gradient[heavy], (scores[:, heavy], weights[:, heavy], noise[:, heavy]) = found["gradient"].T, of_heavy
     kept = np.arange(size) * (np.arange(size) + 3) // 2 if wanted.n_products == size else slice(None)
     for expansion in task.expansions:
         part, prefix = problem.modalities(state.layout)[expansion.modality], f"{expansion.modality}/"
         sums = {name.removeprefix(prefix): value for name, value in found.items() if name.startswith(prefix)}
-        clouds, n_cells = (
-            Clouds.of(expansion, sums),
-            float(problem.mass.sum() * problem.mean_shares[expansion.modality]),
+        clouds, ids, weight = Clouds.of(expansion, sums), expansion.side.gene_ids, expansion.by_gene[:, 0]
+        ranges = clouds.by_ranges(
+            problem, expansion.side, weight, size, hessians=wanted.n_products > 0, squares=wanted.noise
         )
-        by_gene = expansion.by_gene
-        for own, expected in clouds.by_ranges(problem, expansion.side, by_gene[:, 0], size, squares=wanted.noise):
-            ids, weight = expansion.side.gene_ids[own], by_gene[own, 0]
-            gradient[:, ids], errors[ids] = weight * sums["counts"][own].T - expected.gradient, expected.errors
-            scores[:, ids] = weight * sums["batch_counts"][:, own] - expected.batch_means
-            weights[:, ids] = expected.batch_means
-            if wanted.n_products:
-                hessians.append(Hessians(ids, expected.hessian[kept]))
-            if wanted.noise:
-                noise[:, ids] = light_moments(sums["stored_moments"][own].T, expected, by_gene[own], n_cells)
-                noise[0, ids] /= part.tempering
         # The heavy genes' errors say whether they could be light.
         side = task.heavy.only(np.flatnonzero((heavy >= part.columns.start) & (heavy < part.columns.stop)))
-        weight = Weighting.of(problem, state, side.gene_ids).weights.astype(np.float32)
-        for own, expected in clouds.by_ranges(problem, side, weight, 0, squares=False):
+        of_side = Weighting.of(problem, state, side.gene_ids).weights.astype(np.float32)
+        for own, expected in clouds.by_ranges(problem, side, of_side, 0, hessians=False, squares=False):
             errors[side.gene_ids[own]] = expected.errors
+        if wanted.n_products:
+            hessians += [Hessians(ids[own], expected.hessian[kept]) for own, expected in ranges]
+        expected = Expected(*map(np.hstack, zip(*(each._replace(hessian=[]) for _, each in ranges), strict=True)))
+        gradient[ids], errors[ids] = weight[:, None] * sums["counts"][:, :size] - expected.gradient.T, expected.errors
+        scores[:, ids], weights[:, ids] = weight * sums["batch_counts"] - expected.batch_means, expected.batch_means
+        if wanted.noise:
+            n_cells = float(problem.mass.sum() * problem.mean_shares[expansion.modality])
+            noise[:, ids] = light_moments(sums["stored_moments"].T, expected, expansion.by_gene, n_cells)
+            noise[0, ids] /= part.tempering
     remember_errors(state, errors)
     return GeneDerivatives(gradient, hessians, scores, weights, noise)
