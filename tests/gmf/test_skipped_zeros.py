@@ -44,6 +44,22 @@ def test_the_objective_is_near_the_exact_solvers_and_the_deviance_is_exact(famil
     assert found > wanted - 0.01
 
 
+@pytest.mark.parametrize("alpha", [1.0, 3.0])
+def test_overdispersed_wide_counts_keep_few_genes_exact_and_reach_the_exact_solvers_fit(alpha, monkeypatch):
+    counts = sf.datasets.simulate(700, 2000, library_size=600, overdispersion=alpha)
+    exact = fitted(counts.copy(), solver="airwls")
+    n_exact, step_cells = [], sweep.step_cells
+    monkeypatch.setattr(
+        sweep, "step_cells", lambda *a: n_exact.append(a[0].n_cols * (a[0].n_rows > 99)) or step_cells(*a)
+    )
+    quick = fitted(counts.copy())
+    assert 0 < max(n_exact[-12:]) < 400
+    found, wanted = (each.var["gmf_dispersion"].median() for each in (quick, exact))
+    assert found == pytest.approx(wanted, rel=0.05)
+    alike = fitted(counts, dispersion=np.maximum(exact.var["gmf_dispersion"], 1e-4))
+    assert alike.uns["gmf"]["objective"][-1] < 1.001 * exact.uns["gmf"]["objective"][-1]
+
+
 def test_files_dask_and_threads_agree(sparse_counts, tmp_path):
     expected = fitted(sparse_counts.copy(), n_jobs=1)
     np.testing.assert_array_equal(fitted(sparse_counts.copy(), n_jobs=3).obsm["X_gmf"], expected.obsm["X_gmf"])

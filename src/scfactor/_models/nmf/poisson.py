@@ -323,7 +323,7 @@ def _descend(
     """With r = Σ x f / μ, a coordinate is optimal where r = c. Newton's method on 1 / r is exact for a single count,
     and never overshoots upwards, so it leaves zero in one step.
 
-    A row is padded to a multiple of `whole` with entries that count for nothing. `panel` and `columns` are scratch space.
+    A row is padded to a multiple of `whole` with entries that count for nothing. The last two arrays are scratch.
     """
     real, k, x, mu = means.dtype.type, rows.shape[1], panel[-2], panel[-1]
     for i in range(len(rows)):

@@ -144,8 +144,7 @@ def _least_suited(problem: Problem, state: State, index: int, trust_dispersion: 
     bursts, expected = problem.sparsity.burst_sizes[own], state.curvature[own] * n_cells
     # Until a sweep has measured it, genes with many counts in few cells are taken to have the largest error.
     guess = _GUESSED_ERROR * expected * (1 + bursts)
-    measured = guess * bool(state.layout.rank) if state.expansion_errors is None else state.expansion_errors[own]
-    by_spread = measured + 0.01 * guess
+    by_spread = guess if state.expansion_errors is None else state.expansion_errors[own] + 0.01 * guess
     weighting = Weighting.of(problem, state, own)
     unevenness = np.minimum((1 - weighting.weights) ** 2 * weighting.variance, 1)
     by_dispersion = unevenness * (state.layout.width / 2 + 0.05 * expected) * trust_dispersion

@@ -276,7 +276,9 @@ def _gene_derivatives(problem: Problem, state: State, task: _Task, found: Sums) 
             errors[side.gene_ids[own]] = expected.errors
         if wanted.n_products:
             hessians += [Hessians(ids[own], expected.hessian[kept]) for own, expected in ranges]
-        expected = Expected(*map(np.hstack, zip(*(each._replace(hessian=[]) for _, each in ranges), strict=True)))
+        expected = Expected(
+            *map(np.hstack, zip(*(each._replace(hessian=each.hessian[:0]) for _, each in ranges), strict=True))
+        )
         gradient[ids], errors[ids] = weight[:, None] * sums["counts"][:, :size] - expected.gradient.T, expected.errors
         scores[:, ids], weights[:, ids] = weight * sums["batch_counts"] - expected.batch_means, expected.batch_means
         if wanted.noise:
