@@ -11,7 +11,9 @@ from scipy.special import xlogy
 from support import dense, quiet, write
 
 import scfactor as sf
+from scfactor._models.gmf.fitting import fit
 from scfactor._models.gmf.kernels import sweep
+from scfactor._models.gmf.kernels.heavy import Weighting
 
 OPTIONS = {"batch_key": "batch", "penalty": 20}
 
@@ -58,6 +60,16 @@ def test_overdispersed_wide_counts_keep_few_genes_exact_and_reach_the_exact_solv
     assert found == pytest.approx(wanted, rel=0.05)
     alike = fitted(counts, dispersion=np.maximum(exact.var["gmf_dispersion"], 1e-4))
     assert alike.uns["gmf"]["objective"][-1] < 1.001 * exact.uns["gmf"]["objective"][-1]
+
+
+def test_a_shift_of_the_objective_that_moves_no_parameter_is_no_reason_for_exact_sweeps(sparse_counts, monkeypatch):
+    by_count, seen, turns_exact = Weighting.by_count.fget, [], fit.turns_exact
+    monkeypatch.setattr(fit, "turns_exact", lambda *a: seen.append(a[2]) or turns_exact(*a))
+    fitted(sparse_counts.copy(), dispersion=1.0)
+    monkeypatch.setattr(Weighting, "by_count", property(lambda weighting: by_count(weighting) + 0.2))
+    fitted(sparse_counts.copy(), dispersion=1.0)
+    assert 0 < seen[0] < 0.005
+    assert seen[1] == pytest.approx(seen[0], abs=0.002)
 
 
 def test_files_dask_and_threads_agree(sparse_counts, tmp_path):

@@ -209,7 +209,8 @@ def fit(problem: Problem, summary: Summary, null: State, settings: Settings) -> 
     # Where samples were worth drawing, the cells' last steps are left out: a few hundredths of a standard error.
     descent, effort = run.descents[-1], PRECISE if len(route) == 1 else CONVERGED
     state, last, value = _finish(summary, state, descent, effort)
-    if descent.stop_reason == "tolerance" and turns_exact(problem, state, abs(last.expansion_error) / descent.scale):
+    error = abs(last.expansion_error - last.constant_error) / descent.scale
+    if descent.stop_reason == "tolerance" and turns_exact(problem, state, error):
         progress.plan("exact sweeps", cells=_TYPICAL_SWEEPS * problem.n_cells)
         tol = settings.tolerance(replace(problem, sparsity=None), len(route) > 1)
         descent = run.descend(whole.problem, state, settings.max_iter, tol)

@@ -96,10 +96,16 @@ class Weighting(NamedTuple):
 
     @property
     def by_count(self) -> np.ndarray:
-        """What each count adds, so that the two losses have the same expectation: by two points of log μ."""
-        logs = np.log(self.typical) - self.variance / 2 + np.sqrt(self.variance) * [[-1], [1]]
-        excess, weights = self.alpha * np.exp(logs), self.weights
-        return np.mean(np.log1p(excess) * (1 + 1 / excess) - (1 - weights) * logs, axis=0) - weights
+        """What each count adds to the weighted loss: the mean of `gap_by_count`, at two points of log μ."""
+        spread = -np.expm1(-self.variance)  # that of a gamma distribution, since a marker's is far from normal
+        logs = np.log(self.typical) - spread / 2 + np.sqrt(spread) * [[-1], [1]]
+        return gap_by_count(np.exp(logs), self.alpha, self.weights).mean(axis=0)
+
+
+def gap_by_count(means: np.ndarray, alpha: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The expected loss of a negative binomial less that of a weighted Poisson, over μ, but for terms in y alone."""
+    excess = np.maximum(alpha * means, 1e-20)
+    return np.log1p(excess) * (1 + 1 / excess) - (1 - weights) * np.log(means) - weights
 
 
 def may_expand(problem: Problem, state: State) -> bool:

@@ -17,6 +17,7 @@ from scfactor._engine.products import transposed_times
 from scfactor._engine.simd import WIDTH, f32
 from scfactor._engine.source import present_groups
 from scfactor._models.gmf.kernels.dense import GeneSide
+from scfactor._models.gmf.kernels.heavy import gap_by_count
 from scfactor._models.gmf.kernels.light_cells import Expansion, gene_ranges
 from scfactor._models.gmf.kernels.packed import n_packed, packed, products_of
 from scfactor._models.gmf.model.families import LOG_MEAN_RANGE, bounded_exp
@@ -166,6 +167,14 @@ def light_moments(stored: np.ndarray, expected: Expected, by_gene: np.ndarray, n
     rest = of_zeros * damping**2 * np.array([typical, np.ones_like(typical), typical])
     weight = np.sqrt(stored[1] * stored[3]) + of_zeros * damping
     return np.vstack([np.full(len(alpha), n_cells), weight, stored[:3] + rest])
+
+
+def constant_error(expansion: Expansion, block: Block, rows: Rows) -> float:
+    """How far `Weighting.by_count` falls short in these cells. It shifts the objective, and moves no parameter."""
+    weights, alpha, by_count = (each[block.indices] for each in expansion.by_gene.T)
+    gaps = gap_by_count(stored_means(block, rows, expansion.side), alpha, weights) - by_count
+    shares = shares_of(rows)[:, expansion.modality] * (rows["weight"] > 0)
+    return float((gaps * block.data) @ np.repeat(shares, np.diff(block.indptr)))
 
 
 def stored_means(block: Block, rows: Rows, side: GeneSide) -> np.ndarray:

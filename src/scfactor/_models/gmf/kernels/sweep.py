@@ -27,7 +27,7 @@ from scfactor._models.gmf.kernels.cell_plan import (
 from scfactor._models.gmf.kernels.dense import GeneSide, constant_loss, dense_tiles, tile_moments
 from scfactor._models.gmf.kernels.heavy import Weighting, light_genes, remember_errors
 from scfactor._models.gmf.kernels.light_cells import Expansion, LightBlocks, expand, light_loss
-from scfactor._models.gmf.kernels.light_genes import Clouds, Expected, block_sums, light_moments
+from scfactor._models.gmf.kernels.light_genes import Clouds, Expected, block_sums, constant_error, light_moments
 from scfactor._models.gmf.kernels.packed import n_packed
 from scfactor._models.gmf.model.problem import Problem, State, shares_of
 
@@ -70,6 +70,8 @@ class Sweep:
     n_unconverged: int
     expansion_error: float
     """In an exact sweep: the objective, less what the expansion made of it."""
+    constant_error: float
+    """The part of that which does no harm."""
 
 
 class _Task(NamedTuple):
@@ -126,7 +128,8 @@ def sweep(
         genes=genes,
         baseline_loss=found["baseline_loss"],
         n_unconverged=int(found["n_unconverged"]),
-        expansion_error=found["expansion_error"],
+        expansion_error=found["errors"][0],
+        constant_error=found["errors"][1],
     )
 
 
@@ -157,9 +160,9 @@ def _sweep_block(block: Block, rows: Rows, task: _Task) -> Partial:
 
     # The kernel sums the moments of a plain negative binomial on its way. Others need a second visit.
     fuses_noise = side.likelihood.is_log_counts and likelihoods[0].family.dispersion == "shape" and not side.weighted
-    sums, error = wanted._replace(noise=wanted.noise and fuses_noise).zeros(heavy.n_cols, rows, local), 0.0
+    sums, errors = wanted._replace(noise=wanted.noise and fuses_noise).zeros(heavy.n_cols, rows, local), np.zeros(2)
     if light and task.effort.exact:
-        out, error = _converge_exactly(block, heavy, light, rows, task, anchor)
+        out, errors = _converge_exactly(block, heavy, light, rows, task, anchor)
     else:
         out = step_cells(heavy, rows, side, plan, light_loss(light, rows, cells, anchor, len(plan.ridge)), cells, sums)
 
@@ -167,7 +170,7 @@ def _sweep_block(block: Block, rows: Rows, task: _Task) -> Partial:
     totals = {
         "loss": out[LOSS] @ mass,
         "baseline_loss": 0.0 if task.baseline is None else constant_loss(heavy, rows, side, task.baseline),
-        "expansion_error": error,
+        "errors": errors,
         "n_unconverged": out[UNCONVERGED].sum(),
         "gradient": sums.gradient,
         "hessian": sums.hessian,
@@ -195,8 +198,8 @@ def _sweep_block(block: Block, rows: Rows, task: _Task) -> Partial:
 
 def _converge_exactly(
     block: Block, heavy: Block, light: LightBlocks, rows: Rows, task: _Task, anchor: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Move `rows["cells"]` to the exact optimum. It returns the kernel's results, and the expansion's error."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move `rows["cells"]` to the exact optimum. It returns the kernel's results, and the two errors of a `Sweep`."""
     cells, size = rows["cells"], len(task.plan.ridge)
     start, stride = cells.copy(), max(len(cells) // _PROBED_CELLS, 1) if task.effort.near else 1
     # The expansion is no closer than that, so it is no use converging further under it.
@@ -212,6 +215,7 @@ def _converge_exactly(
     of_heavy, of_light, of_rows = _some_cells(heavy, light, rows, np.arange(0, len(cells), stride))
     near = light_loss(of_light, of_rows, own, anchor[::stride].copy(), size)
     expanded = objective_of(own, step_cells(of_heavy, of_rows, task.heavy, rough, near, own)[LOSS])
+    constant = sum(constant_error(*each, {**of_rows, "cells": own}) for each in of_light) * len(cells) / len(own)
 
     # 2. Evaluate the light genes exactly, and finish under an expansion round the cell itself.
     moving, out = np.arange(len(cells)), np.empty((UNCONVERGED + 1, len(cells)))
@@ -233,7 +237,7 @@ def _converge_exactly(
         if not out[UNCONVERGED, moving].any():
             break
     cells[moving] = own
-    return out, objective_of(cells[::stride], out[LOSS, ::stride]) - expanded
+    return out, np.array([objective_of(cells[::stride], out[LOSS, ::stride]) - expanded, constant])
 
 
 def _some_cells(heavy: Block, light: LightBlocks, rows: Rows, cells: np.ndarray) -> tuple[Block, LightBlocks, Rows]:
