@@ -48,7 +48,7 @@ JOBS = {
     "atac": Job(partial(variable, "cortex_atac"), 4),
     "pbmc_facs": Job(partial(variable, "labelled/pbmc_facs"), 3.5),
     "cortex_snare": Job(partial(variable, "labelled/cortex_snare"), 3),
-    "overdispersed": Job(partial(sf.datasets.simulate, 10_000, 10_000, library_size=3000, overdispersion=3), None),
+    "overdispersed": Job(partial(sf.datasets.simulate, 20_000, 20_000, library_size=3000, overdispersion=2), None),
 }
 
 
