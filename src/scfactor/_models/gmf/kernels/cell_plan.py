@@ -25,6 +25,8 @@ SHARED_STEPS = 6
 """A cell that has not converged after so many steps is unlike its anchor, and gets its own Hessian."""
 # Below this many cells, genes or free columns, an anchor's Hessian saves too little.
 _LEAST_SIZE_TO_SHARE, _LEAST_COLUMNS_TO_SHARE = 100, 6
+# So many give a Hessian that is good enough to step by.
+_GENES_PER_COLUMN = 64
 
 
 class Effort(NamedTuple):
@@ -87,16 +89,18 @@ def cell_plan(
 
 
 def outlier_plan(whole: GeneSide, plan: CellPlan, cells: np.ndarray, rows: Rows) -> CellPlan:
-    """For a few cells and all genes. Each is its own anchor, which needs no table of all genes' products."""
-    basis, hessians = whole.genes[len(whole.genes) - len(plan.ridge) :], []
+    """For a few cells and all genes. Each is its own anchor, with the Hessian of genes drawn by their weights."""
+    basis, hessians = whole.genes[len(whole.genes) - len(plan.ridge) :].T.copy(), []
+    quantiles = (np.arange(n_drawn := _GENES_PER_COLUMN * len(plan.ridge)) + 0.5) / n_drawn
     for cell, shares in zip(cells, shares_of(rows), strict=True):
         weights = whole.weights(cell @ whole.genes)
         for share, (own, _) in zip(shares, whole.likelihood.ranges, strict=True):
             weights[own] *= share
-        scaled = basis * np.sqrt(weights / weights.sum())
-        hessians.append(scaled @ scaled.T)
+        totals = np.cumsum(weights, dtype=float)
+        drawn = basis.take(np.searchsorted(totals, quantiles * totals[-1]), axis=0, mode="clip")
+        hessians.append(drawn.T @ drawn / n_drawn)
     return plan._replace(
-        basis=basis.T.copy(),
+        basis=basis,
         products=plan.products[:0],
         shared_hessians=packed(np.array(hessians)),
         max_steps=SHARED_STEPS,

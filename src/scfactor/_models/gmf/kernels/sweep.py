@@ -215,7 +215,8 @@ def _converge_exactly(
     of_heavy, of_light, of_rows = _some_cells(heavy, light, rows, np.arange(0, len(cells), stride))
     near = light_loss(of_light, of_rows, own, anchor[::stride].copy(), size)
     expanded = objective_of(own, step_cells(of_heavy, of_rows, task.heavy, rough, near, own)[LOSS])
-    constant = sum(constant_error(*each, {**of_rows, "cells": own}) for each in of_light) * len(cells) / len(own)
+    _, of_light, of_rows = _some_cells(of_heavy, of_light, {**of_rows, "cells": own}, np.arange(0, len(own), 4))
+    constant = sum(constant_error(*each, of_rows) for each in of_light) * len(cells) / len(of_rows["cells"])
 
     # 2. Evaluate the light genes exactly, and finish under an expansion round the cell itself.
     moving, out = np.arange(len(cells)), np.empty((UNCONVERGED + 1, len(cells)))
