@@ -11,7 +11,7 @@ import numpy as np
 from scfactor._models.gmf.fitting.gene_step import GeneSystems, Move, capped, newton_move
 from scfactor._models.gmf.fitting.tuning import Tuner
 from scfactor._models.gmf.kernels.cell_plan import CONVERGED, ONE_STEP, ROUGH, Effort
-from scfactor._models.gmf.kernels.heavy import may_expand, renew_heavy, turns_exact
+from scfactor._models.gmf.kernels.heavy import mark_runaways, may_expand, renew_heavy, turns_exact
 from scfactor._models.gmf.kernels.sweep import Sweep, objective, sweep
 from scfactor._models.gmf.model.gauge import rebalance
 from scfactor._models.gmf.model.problem import Problem, State
@@ -123,6 +123,8 @@ def alternate(
         tunes = tuner.pending and (descent.n_sweeps + 1) % _SWEEPS_PER_TUNING == 0
         if descent.n_sweeps == _RESEEDING:
             state.anchors = None
+        if descent.n_sweeps and not steps.n_backtracks and mark_runaways(problem, state):
+            steps.hessian_life = 0
         if steps.need_hessians and not steps.n_backtracks:
             renew_heavy(problem, state, trust_dispersion=not tuner.dispersion_is_rough)
         effort = ONE_STEP if descent.n_sweeps else first

@@ -13,10 +13,10 @@ from scfactor._models.gmf.kernels.packed import factorized, solved
 from scfactor._models.gmf.kernels.sweep import Sweep
 from scfactor._models.gmf.model.gauge import Gauge
 from scfactor._models.gmf.model.problem import Problem, State
+from scfactor._models.gmf.model.sampling import N_EXTREME_CELLS
 
 # The most that a step may raise any η, judged on the cells of the highest leverage.
 _MAX_RISE = 2.0
-_N_EXTREME_CELLS = 192
 
 
 class Move(NamedTuple):
@@ -105,9 +105,9 @@ def capped(problem: Problem, state: State, found: Sweep, move: Move) -> Move:
     free = state.layout.gene_free
     scale = (1 / np.maximum(found.moments.diagonal()[free], 1e-30)).astype(np.float32)
     cells = state.cells[:, free]
-    if len(cells) > _N_EXTREME_CELLS:
+    if len(cells) > N_EXTREME_CELLS:
         leverage = np.einsum("ij,ij,j->i", cells, cells, scale)
-        cells = cells[np.argpartition(leverage, -_N_EXTREME_CELLS)[-_N_EXTREME_CELLS:]]
+        cells = cells[np.argpartition(leverage, -N_EXTREME_CELLS)[-N_EXTREME_CELLS:]]
     fall = problem.likelihood.by_gene(lambda each: MAX_CHANGE if each.is_log_counts else _MAX_RISE)
     steps = move.genes.astype(np.float32)
     # Most genes' steps are too short to come near the cap in any of these cells.

@@ -11,9 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from scfactor._engine.source import present_groups
 from scfactor._engine.summary import Summary
 from scfactor._models.gmf.kernels.anchors import anchor_count
+from scfactor._models.gmf.model.families import LOG_MEAN_RANGE
 from scfactor._models.gmf.model.problem import Layout, Problem, Sparsity, State, shares_of
+from scfactor._models.gmf.model.sampling import N_EXTREME_CELLS, leverage
 
 # The expansion's measured costs, in entries of an exact sweep: for each cell, and for each light gene and anchor.
 # A stored value costs about one.
@@ -87,7 +90,9 @@ class Weighting(NamedTuple):
         has_alpha = problem.likelihood.by_gene(lambda each: each.family.dispersion == "shape")
         alpha = np.maximum(state.dispersion * has_alpha, 1e-10)[genes]
         bursts, means = (np.maximum(each[genes], 1e-10) for each in problem.sparsity[1:])
-        typical = np.maximum(bursts / (1 + alpha), means)
+        # An α beyond the usual one may be a population that the factors have yet to find.
+        usual = problem.spread([np.median(state.dispersion[own]) for own, _ in problem.likelihood.ranges])[genes]
+        typical = np.maximum(bursts / (1 + np.minimum(alpha, usual)), means)
         return cls(alpha, typical, np.log(typical / means))
 
     @property
@@ -123,6 +128,35 @@ def turns_exact(problem: Problem, state: State, error: float) -> bool:
 def remember_errors(state: State, errors: np.ndarray) -> None:
     earlier = state.expansion_errors
     state.expansion_errors = errors if earlier is None else np.maximum(errors, _MEMORY * earlier)
+
+
+def mark_runaways(problem: Problem, state: State) -> bool:
+    """Make a gene heavy for good once the most extreme cells alone expect as many counts of it as all cells have.
+
+    No anchor is near those cells, so nothing else holds their means down. It returns whether that cannot wait.
+    """
+    if problem.sparsity is None or state.expansion_errors is None or not state.layout.rank:
+        return False
+    light, n_cells = np.flatnonzero(light_genes(problem, state)), min(N_EXTREME_CELLS, problem.n_active // 8)
+    if not len(light) or not n_cells:
+        return False
+    cells = np.argpartition(leverage(state.scores) * (problem.mass > 0), -n_cells)[-n_cells:]
+    rows, mass = {name: values[cells] for name, values in problem.rows.items()}, problem.mass[cells]
+    present, batch = present_groups(rows["batch"])
+    by_modality = (shares_of(rows).T > 0) * (mass / problem.mass.sum()).astype(np.float32)
+    modality = problem.spread(np.arange(len(by_modality)))
+
+    def means(own: slice) -> np.ndarray:
+        eta = state.cells[cells] @ state.genes[light[own]].T.astype(np.float32) + rows["offset"][:, None]
+        eta += state.batch_effects[np.ix_(present, light[own])].astype(np.float32)[batch]
+        sums = by_modality @ np.exp(np.clip(eta, *LOG_MEAN_RANGE, out=eta), out=eta)
+        return sums[modality[light[own]], np.arange(sums.shape[1])]
+
+    found = np.concatenate(problem.source.runtime.map_ranges(means, len(light), 1024))
+    ratios = found / np.maximum(problem.sparsity.gene_means[light], 1 / problem.n_cells)
+    state.expansion_errors = state.expansion_errors.copy()
+    state.expansion_errors[light[ratios > 1]] = np.inf
+    return bool(ratios.max() > 2)
 
 
 def renew_heavy(problem: Problem, state: State, *, trust_dispersion: bool = True) -> None:

@@ -9,6 +9,8 @@ from scfactor._models.gmf.model.problem import Problem
 
 SMALL, LARGE = 4096, 32768
 """The usual sizes of samples."""
+N_EXTREME_CELLS = 192
+"""So many cells of the highest leverage show whether a gene's means get out of hand."""
 
 
 def rarity(problem: Problem, summary: Summary) -> np.ndarray:
