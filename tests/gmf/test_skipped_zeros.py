@@ -1,6 +1,7 @@
 """Fits whose sweeps skip the zeros of the light genes, against exact ones and against the counts."""
 
 import tracemalloc
+from pathlib import Path
 
 import anndata as ad
 import dask.array as da
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from gmf_support import means, poisson_deviance, purity, typed_counts
 from scipy.special import xlogy
+from sklearn.neighbors import NearestNeighbors
 from support import dense, quiet, write
 
 import scfactor as sf
@@ -70,6 +72,26 @@ def test_a_shift_of_the_objective_that_moves_no_parameter_is_no_reason_for_exact
     fitted(sparse_counts.copy(), dispersion=1.0)
     assert 0 < seen[0] < 0.005
     assert seen[1] == pytest.approx(seen[0], abs=0.002)
+
+
+def test_no_rare_gene_is_fitted_far_above_its_counts_in_an_extreme_cell():
+    adata = ad.read_h5ad(Path(__file__).parents[2] / "data" / "kang_pbmc.h5ad")
+    adata = adata[:, adata.X.getnnz(axis=0) > 2].copy()
+    sf.tl.gmf(adata, 30, mask_var=None)
+    assert (means(adata).sum(axis=0) / dense(adata.X).sum(axis=0)).max() < 2.5
+
+
+@pytest.mark.parametrize("seed", [3, 6])
+def test_the_markers_of_a_rare_population_are_not_taken_for_overdispersion(seed):
+    rng, is_rare = np.random.default_rng(seed), np.arange(4000) < 16
+    logs = rng.normal(-2.5, 1.3, 6000) + rng.normal(size=(5, 6000)) * (rng.random((5, 6000)) < 0.1)
+    mean = np.exp(logs[rng.integers(5, size=4000) * ~is_rare])
+    mean[:, :12] = np.where(is_rare, 20, 0.05)[:, None]
+    adata = ad.AnnData(rng.poisson(rng.gamma(0.5, 2 * mean * rng.lognormal(0, 0.5, (4000, 1)))).astype(np.float32))
+    with quiet("empty or constant"):
+        sf.tl.gmf(adata, 30)
+    neighbours = NearestNeighbors(n_neighbors=10).fit(adata.obsm["X_gmf"]).kneighbors()[1]
+    assert is_rare[neighbours[is_rare]].mean() > 0.85
 
 
 def test_files_dask_and_threads_agree(sparse_counts, tmp_path):

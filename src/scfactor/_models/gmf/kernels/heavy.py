@@ -85,14 +85,13 @@ class Weighting(NamedTuple):
     """Of log μ, were it normal."""
 
     @classmethod
-    def of(cls, problem: Problem, state: State, genes: np.ndarray | slice) -> Weighting:
+    def of(cls, problem: Problem, state: State, genes: np.ndarray | slice, most_alpha: float = np.inf) -> Weighting:
+        """Bursts are put down to dispersion up to `most_alpha`, and beyond that to uneven means."""
         assert problem.sparsity is not None
         has_alpha = problem.likelihood.by_gene(lambda each: each.family.dispersion == "shape")
         alpha = np.maximum(state.dispersion * has_alpha, 1e-10)[genes]
         bursts, means = (np.maximum(each[genes], 1e-10) for each in problem.sparsity[1:])
-        # An α beyond the usual one may be a population that the factors have yet to find.
-        usual = problem.spread([np.median(state.dispersion[own]) for own, _ in problem.likelihood.ranges])[genes]
-        typical = np.maximum(bursts / (1 + np.minimum(alpha, usual)), means)
+        typical = np.maximum(bursts / (1 + np.minimum(alpha, most_alpha)), means)
         return cls(alpha, typical, np.log(typical / means))
 
     @property
@@ -185,7 +184,8 @@ def _least_suited(problem: Problem, state: State, index: int, trust_dispersion: 
     # Until a sweep has measured it, genes with many counts in few cells are taken to have the largest error.
     guess = _GUESSED_ERROR * expected * (1 + bursts)
     by_spread = guess if state.expansion_errors is None else state.expansion_errors[own] + 0.01 * guess
-    weighting = Weighting.of(problem, state, own)
+    # An α beyond the usual one may be a population that the factors have yet to find.
+    weighting = Weighting.of(problem, state, own, float(np.median(state.dispersion[own])))
     unevenness = np.minimum((1 - weighting.weights) ** 2 * weighting.variance, 1)
     by_dispersion = unevenness * (state.layout.width / 2 + 0.05 * expected) * trust_dispersion
     errors = by_spread + by_dispersion
