@@ -21,9 +21,9 @@ def batches(
     """For each batch of a `gmf` fit, how far it was moved and how well it overlaps the others.
 
     The first panel has the size of the batch's technical effect, and the two moves that aligned it, all relative to
-    the spread of the cells. A move far above the effect deserves a look. The second has the share of its cells'
-    neighbours that are from other batches, over the share that perfect mixing gives. A batch with cell types of
-    its own rightly stays below 1.
+    the spread of the cells. A move far above the effect deserves a look, though a batch of a few cells is
+    moved by up to 0.3 by chance. The second has the share of its cells' neighbours that are from other batches, over
+    the share that perfect mixing gives. A batch with cell types of its own rightly stays below 1.
 
     Of more than 30 batches it shows the median, those that were moved most, and those that overlap least.
 
