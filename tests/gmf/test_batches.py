@@ -99,8 +99,10 @@ def test_sorted_blood_cells_keep_their_types():
     )
 
 
-def test_small_batches_that_each_lack_a_type_keep_their_types():
+def test_small_batches_that_each_lack_a_type_keep_their_types(monkeypatch):
     """The better PCA recipe has 0.81 after Harmony. Trusting a batch's stray members of a cluster gives under 0.77."""
+    # One batch has barely enough variety, so that the seed would decide whether it takes part.
+    monkeypatch.setattr("scfactor._models.gmf.embedding.alignment._LEAST_VARIETY", 0.1)
     adata = shared_data("labelled/panc8_small")
     adata = adata[pd.Categorical(adata.obs["label"]).codes != pd.Categorical(adata.obs["batch"]).codes % 2].copy()
     with quiet("absent from", "empty or constant"):

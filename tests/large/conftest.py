@@ -62,5 +62,6 @@ def client(tmp_path_factory):
 
 @pytest.fixture
 def cluster(client):
-    with dask.config.set(scheduler=client):
+    # A new worker is sent the configuration, which therefore must not hold the client itself.
+    with client.as_current(), dask.config.set(scheduler="dask.distributed"):
         yield client

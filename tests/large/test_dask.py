@@ -170,7 +170,7 @@ def test_a_fit_survives_a_worker_killed_halfway(cluster, files, monkeypatch):
     # Each sweep has five tasks and a total, so this is early in one.
     last_visit = len(visits) + len(visits) // 12 * 6 + 1
     found = fitted("gmf", read_lazy(files("gmf")))
-    # Closing a cluster while it replaces a worker can hang.
+    # The later tests need both workers.
     cluster.wait_for_workers(2, timeout=120)
     assert min(workers) not in cluster.run(os.getpid).values()
     assert_same_fit("gmf", found, wanted, exactly=True)
