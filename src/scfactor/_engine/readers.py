@@ -98,10 +98,13 @@ def direct_file(matrix: Any) -> LazyFile | None:
     stored = file.open()
     if tuple(stored.shape if hasattr(stored, "shape") else stored.attrs.get("shape", matrix.shape)) != matrix.shape:
         raise changed(file.path)
+    # Given by name, this scheduler draws a warning from older dask while a cluster is open.
+    from dask.local import get_sync
+
     with checking_files([file]):
         direct = file.reader(None)(0, n_rows)
         with reporting_damage():
-            computed = as_block(matrix[:n_rows].compute(scheduler="synchronous"))
+            computed = as_block(matrix[:n_rows].compute(scheduler=get_sync))
     same = all(a.tobytes() == b.tobytes() for a, b in zip(direct.csr, computed.csr, strict=True))
     return file if same and direct.n_cols == computed.n_cols else None
 
